@@ -1,0 +1,141 @@
+%% @private
+%% @doc Turns the comprehensions that can unwind into loops.
+%%
+%% A loop is a tail-recursive function, so capturing it takes one frame however far it has got.
+-module(rewind_pt_comprehension).
+
+-export([lower/2, is_generator/1]).
+
+-import(rewind_pt_ast, [clause/3, fresh/2]).
+
+-type tree() :: rewind_pt_ast:tree().
+-type anno() :: rewind_pt_ast:anno().
+-type context() :: rewind_pt_ast:context().
+
+%% @doc The function, followed by its loops.
+-spec lower(tree(), context()) -> [tree(), ...].
+lower(Function, Context) ->
+    lift(comprehensions(Function, Context)).
+
+-spec is_generator(tree()) -> boolean().
+is_generator({Tag, _, _, _}) ->
+    lists:member(Tag, [generate, b_generate, m_generate, generate_strict, b_generate_strict, m_generate_strict]);
+is_generator(_) ->
+    false.
+
+-spec comprehensions(tree(), context()) -> tree().
+comprehensions({op, A, '++', {lc, _, _, _} = Left, Right} = Append, Context) ->
+    case rewind_pt_reach:is_resumable(Append) of
+        true ->
+            %% The compiler evaluates the right side of this one operator first.
+            {Bind, Tail} = fresh(A, Context),
+            First = {match, A, Bind, comprehensions(Right, Context)},
+            {block, A, [First, {op, A, '++', comprehensions(Left, Context), Tail}]};
+        false ->
+            parts(Append, Context)
+    end;
+comprehensions({Kind, _, _, Qualifiers} = Node, Context) when Kind =:= lc; Kind =:= bc ->
+    case lists:all(fun is_known/1, Qualifiers) andalso rewind_pt_reach:is_resumable(Node) of
+        true -> comprehension(parts(Node, Context), Context);
+        false -> parts(Node, Context)
+    end;
+comprehensions(Node, Context) ->
+    parts(Node, Context).
+
+-spec parts(tree(), context()) -> tree().
+parts(Node, Context) ->
+    rewind_pt_ast:descend(fun(Part) -> comprehensions(Part, Context) end, Node).
+
+-spec is_known(tree()) -> boolean().
+is_known({Tag, _, _, _}) when Tag =:= generate; Tag =:= b_generate -> true;
+is_known({zip, _, _}) -> false;
+is_known(Qualifier) -> not is_generator(Qualifier).
+
+-spec comprehension(tree(), context()) -> tree().
+comprehension({Kind, A, Template, [{Tag, At, Pattern, Source} | Qualifiers]} = Node, Context) when
+    Tag =:= generate; Tag =:= b_generate
+->
+    case rewind_pt_reach:is_resumable([Template, Qualifiers]) of
+        true ->
+            loops(Node, Context);
+        false ->
+            {Bind, Value} = fresh(At, Context),
+            {block, A, [{match, At, Bind, Source}, {Kind, A, Template, [{Tag, At, Pattern, Value} | Qualifiers]}]}
+    end;
+comprehension(Node, Context) ->
+    loops(Node, Context).
+
+-spec loops(tree(), context()) -> tree().
+loops({lc, A, Template, Qualifiers}, Context) ->
+    Reversed = qualifiers(A, Qualifiers, fun(Acc) -> {cons, A, Template, Acc} end, {nil, A}, fun done/1, Context),
+    rewind_pt_ast:invoke(A, never, lists, reverse, [Reversed, {nil, A}]);
+loops({bc, A, Template, Qualifiers}, Context) ->
+    Segments =
+        case Template of
+            {bin, _, Own} -> Own;
+            _ -> [{bin_element, A, Template, default, [bitstring]}]
+        end,
+    Add = fun(Acc) -> {bin, A, [{bin_element, A, Acc, default, [bitstring]} | Segments]} end,
+    qualifiers(A, Qualifiers, Add, {bin, A, []}, fun done/1, Context).
+
+-spec done(tree()) -> tree().
+done(Acc) -> Acc.
+
+%% `Add' puts an element on an accumulator, and `Next' goes on with one.
+-spec qualifiers(anno(), [tree()], Add, Acc :: tree(), Next, context()) -> tree() when
+    Add :: fun((tree()) -> tree()), Next :: fun((tree()) -> tree()).
+qualifiers(_, [], Add, Acc, Next, _) ->
+    Next(Add(Acc));
+qualifiers(A, [{b_generate, At, Pattern, Source} | Rest], Add, Acc, Next, Context) ->
+    %% Matching has no effects, so the compiler can do it all first, by its own rules.
+    Names = rewind_pt_ast:binders(Pattern),
+    {Bind, Bits} = fresh(At, Context),
+    Matches = {lc, A, {tuple, At, [{var, At, N} || N <- Names]}, [{b_generate, At, Pattern, Bits}]},
+    List = {block, At, [{match, At, Bind, Source}, rewind_pt_ast:refresh(Names, Matches, Context)]},
+    qualifiers(A, [{generate, At, {tuple, At, [{bind, At, N} || N <- Names]}, List} | Rest], Add, Acc, Next, Context);
+qualifiers(A, [{generate, At, Pattern, Source} | Rest], Add, Acc, Next, Context) ->
+    [{BindList, List}, {BindTail, Tail}, {BindSkipped, Skipped}, {BindSoFar, SoFar}] =
+        [fresh(At, Context) || _ <- lists:seq(1, 4)],
+    Name = {atom, At, rewind_pt_ast:derived_name("loop", Context)},
+    Free = rewind_pt_ast:free([Pattern, Rest, Add({nil, A})]),
+    Args = [{var, At, N} || N <- Free],
+    Again = fun(Remaining, Result) -> {invoke, At, resumable, Name, [Remaining, Result | Args]} end,
+    Body =
+        {'case', At, List, [
+            clause(At, [{cons, At, Pattern, BindTail}], [
+                qualifiers(A, Rest, Add, SoFar, fun(Result) -> Again(Tail, Result) end, Context)
+            ]),
+            clause(At, [{cons, At, {var, At, '_'}, BindSkipped}], [Again(Skipped, SoFar)]),
+            clause(At, [{nil, At}], [SoFar]),
+            rewind_pt_ast:raise(At, bad_generator, Context)
+        ]},
+    Head = [BindList, BindSoFar | [{bind, At, N} || N <- Free]],
+    Loop = {function, At, element(3, Name), length(Head), [clause(At, Head, [Body])]},
+    Next({invoke, At, resumable, {loop, fun() -> Loop end}, [Source, Acc | Args]});
+qualifiers(A, [{guard_filter, At, Test} | Rest], Add, Acc, Next, Context) ->
+    {'if', At, [
+        {clause, At, [], [[Test]], [qualifiers(A, Rest, Add, Acc, Next, Context)]},
+        {clause, At, [], [[{atom, At, true}]], [Next(Acc)]}
+    ]};
+qualifiers(A, [Filter | Rest], Add, Acc, Next, Context) ->
+    {'case', A, Filter, [
+        clause(A, [{atom, A, true}], [qualifiers(A, Rest, Add, Acc, Next, Context)]),
+        clause(A, [{atom, A, false}], [Next(Acc)]),
+        rewind_pt_ast:raise(A, bad_filter, Context)
+    ]}.
+
+%% Until now a loop has stood in its call, inside a fun that keeps walks out of its variables.
+-spec lift(tree()) -> [tree(), ...].
+lift(Function) ->
+    Visit = fun
+        ({loop, Loop}, Acc) when is_function(Loop) -> {[], lift(Loop()) ++ Acc};
+        (Node, Acc) -> {Node, Acc}
+    end,
+    [name_loops(Function) | rewind_pt_ast:fold(Visit, [], Function)].
+
+-spec name_loops(tree()) -> tree().
+name_loops({loop, Loop}) when is_function(Loop) ->
+    {function, A, Name, _, _} = Loop(),
+    {atom, A, Name};
+name_loops(Node) ->
+    rewind_pt_ast:descend(fun name_loops/1, Node).

@@ -1,0 +1,95 @@
+%% @doc The parse transform that instruments a module.
+%%
+%% ```
+%% -compile({parse_transform, rewind_transform}).
+%% '''
+%%
+%% List it after a module's other parse transforms, so that it sees the code they generate.
+%% Those of EUnit, `ms_transform' and QLC may come in any order.
+%%
+%% `-rewind(safe_try).' makes the body of each `try' that has a `catch' a transaction, and
+%% `-rewind({safe_try, [f/1]}).' does so in the functions named.
+-module(rewind_transform).
+
+-export([parse_transform/2, format_error/1]).
+
+-include("../rewind_protocol.hrl").
+
+-type forms() :: rewind_pt_ast:forms().
+-type messages() :: rewind_pt_warnings:messages().
+-type result() :: forms() | {warning, forms(), messages()} | {error, messages(), messages()}.
+
+%% @private
+-spec parse_transform(forms(), [compile:option()]) -> result().
+parse_transform(Forms, Options) ->
+    %% Dialyzer is to judge the code that the user wrote.
+    case lists:member({?MARK, 0}, rewind_pt_ast:defined(Forms)) orelse lists:member(dialyzer, Options) of
+        true -> Forms;
+        false -> check(Forms, Options)
+    end.
+
+%% @private
+-spec format_error(term()) -> io_lib:chars().
+format_error(Reason) ->
+    rewind_pt_attribute:format_error(Reason).
+
+-spec check(forms(), [compile:option()]) -> result().
+check(Forms0, Options) ->
+    case rewind_pt_peers:expand_queries(Forms0, Options) of
+        {ok, Forms, Early} ->
+            {Errors, Warnings} = rewind_pt_warnings:of_source(Forms, Options),
+            {SafeTry, BadAttributes} = rewind_pt_attribute:safe_try(Forms),
+            case Errors ++ BadAttributes of
+                [] ->
+                    Instrumented = instrument(Forms, Options, SafeTry, Warnings),
+                    Final = rewind_pt_peers:keep_source(Instrumented, Forms, Options),
+                    case Early ++ rewind_pt_warnings:lost(Warnings, Instrumented, Options) of
+                        [] -> Final;
+                        Lost -> {warning, Final, Lost}
+                    end;
+                All ->
+                    {error, All, Early ++ Warnings}
+            end;
+        {error, _, _} = Error ->
+            Error
+    end.
+
+-spec instrument(forms(), [compile:option()], [{atom(), arity()}], messages()) -> forms().
+instrument(Source, Options0, SafeTry, Warnings) ->
+    Options = rewind_pt_ast:attributes(compile, Source) ++ Options0,
+    [Module] = rewind_pt_ast:attributes(module, Source),
+    Expanded = rewind_pt_warnings:mute(erl_expand_records:module(Source, Options0), Source),
+    Settings = #{
+        module => Module,
+        inlines_lists => lists:member(inline_list_funcs, Options),
+        warned_about => rewind_pt_warnings:modules_warned_about(Warnings)
+    },
+    Prepared = [prepare(Form, Settings, SafeTry) || Form <- rewind_pt_callbacks:wrap(Expanded, Module, Options)],
+    Reach = rewind_pt_reach:analyse([Function || {prepared, Function, _} <- Prepared]),
+    Groups = [finish(Form, Reach) || Form <- Prepared],
+    Derived = [{F, A} || [_ | Rest] <- Groups, {function, _, F, A, _} <- Rest],
+    Marked = rewind_pt_ast:add_exported(?MARK, [], rewind_pt_ast:abstract(true, 0), lists:append(Groups)),
+    rewind_pt_ast:add_attribute(compile, [{nowarn_unused_function, Derived}], Marked).
+
+-spec prepare(Form, rewind_pt_calls:settings(), [{atom(), arity()}]) ->
+    Form | {prepared, rewind_pt_ast:tree(), rewind_pt_ast:context()}
+when
+    Form :: rewind_pt_ast:tree().
+prepare({function, Anno, F, A, Clauses}, #{module := Module} = Settings, SafeTry) ->
+    Context = rewind_pt_ast:context(Module, F, A),
+    Plain = rewind_pt_sugar:remove(Clauses, lists:member({F, A}, SafeTry), Context),
+    Rewritten = rewind_pt_calls:rewrite(Plain, Settings, Context),
+    Renamed = rewind_pt_scope:rename(Rewritten, Context),
+    {prepared, {function, Anno, F, A, rewind_pt_receive:lower(Renamed, Context)}, Context};
+prepare(Form, _, _) ->
+    Form.
+
+%% A form, followed by those that are derived from it.
+-spec finish(rewind_pt_ast:tree(), rewind_pt_reach:table()) -> forms().
+finish({prepared, Function, Context}, Reach) ->
+    Functions = rewind_pt_comprehension:lower(rewind_pt_reach:resolve(Function, Reach), Context),
+    Split = [rewind_pt_split:function(F, Context) || F <- Functions],
+    [Own | Derived] = lists:append([rewind_pt_emit:functions(F, Context) || F <- Split]),
+    [Own | lists:append([[rewind_pt_ast:spec(F), F] || F <- Derived])];
+finish(Form, _) ->
+    [Form].
