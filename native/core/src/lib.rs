@@ -1,1 +1,38 @@
-//! The Rewind engine.
+//! The Rewind engine: checkpoint tables, histories, commit propagation and rollback.
+//!
+//! The engine makes every decision and touches no process. It is generic over the terms it keeps
+//! (`T`), and acts through a [`Host`], so it runs without a BEAM.
+//!
+//! A speculative history is cut into *segments*, one per restore point. Segments form a graph: a
+//! rollback removes what its checkpoint reaches, and a segment is stable once no open checkpoint
+//! reaches it. Connected segments share a *group*, which is the unit of locking.
+//!
+//! A speculative message is a *post*. It stays in the engine until its receiver learns of it
+//! ([`Ops::sync`]) and consumes it ([`Ops::take`]), its sender turns stable and it is delivered
+//! bare, or it is withdrawn. An outsider is simply a process that never takes its posts.
+//!
+//! Start at [`Engine::ops`]. An operation that fails changes nothing. After [`Error::Rewound`]
+//! the process calls [`Ops::sync`] to learn where to go back to.
+
+#![forbid(unsafe_code)]
+
+mod checkpoint;
+mod engine;
+mod group;
+mod host;
+mod ids;
+mod jobs;
+mod ops;
+mod process;
+mod stats;
+mod sync;
+
+pub use checkpoint::{Cause, Checkpoint, Options, Status};
+pub use engine::{Engine, Error, Ops};
+pub use group::Mode;
+pub use host::{Host, Wake};
+pub use ids::{CheckId, Pid, Point, PostId, SegId};
+pub use jobs::{Job, Parcel, WORKERS, Work};
+pub use ops::*;
+pub use process::{Process, Role};
+pub use stats::Stats;

@@ -1,1 +1,25 @@
-//! The NIF glue.
+//! The BEAM's side of the Rewind engine: decode, call the engine, carry out its effects.
+
+mod atoms;
+mod beam;
+mod decode;
+mod encode;
+mod kept;
+mod logging;
+mod process;
+mod requests;
+mod service;
+
+use kept::Kept;
+use rewind_core::Engine;
+use rustler::{Env, Term};
+use std::sync::LazyLock;
+
+static ENGINE: LazyLock<Engine<Kept>> = LazyLock::new(Engine::default);
+
+fn load(_: Env<'_>, _: Term<'_>) -> bool {
+    logging::install();
+    true
+}
+
+rustler::init!("rewind_nif", load = load);

@@ -1,0 +1,143 @@
+//! A process for as long as it has speculative history or mail.
+
+use crate::stats::Counter;
+use crate::{Ops, Pid, PostId, Process, Rewind, Route, SegId};
+use rustc_hash::{FxHashMap, FxHashSet};
+use smallvec::SmallVec;
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+pub(crate) struct Post<T> {
+    pub from: SegId,
+    pub route: Route,
+    /// The receiver has it in its view.
+    pub seen: bool,
+    pub body: T,
+}
+
+/// A call that a process is making through uninstrumented code.
+pub(crate) struct TrackedCall<T> {
+    pub server: Pid,
+    pub token: u64,
+    /// The message that makes the call fail.
+    pub abort: T,
+}
+
+pub(crate) struct Member<T> {
+    pub process: Arc<Process<T>>,
+    /// Oldest first. Settling takes from the front and a rollback from the back.
+    pub segs: VecDeque<SegId>,
+    pub open: usize,
+    pub inbox: FxHashMap<PostId, Post<T>>,
+    /// Posts for the next sync to reveal. Some may have left the inbox since.
+    pub unseen: SmallVec<[PostId; 2]>,
+    /// Posts in the inbox that are not revealed until the process is stable, or they are admitted.
+    pub queued: VecDeque<PostId>,
+    /// A post in the process's view has left the inbox.
+    pub view_is_stale: bool,
+    pub rewind: Option<Box<Rewind>>,
+    /// It has ended, in this segment and for this reason.
+    pub ended: Option<(SegId, T)>,
+    pub tracked: Option<TrackedCall<T>>,
+    /// The aborts of tracked calls that it has been sent, whose monitors it has to remove.
+    pub aborted: Vec<T>,
+    /// The processes that owe it an answer, as far as one can tell.
+    pub asked: SmallVec<[Pid; 2]>,
+    /// The members that it is blocked on.
+    pub awaits: SmallVec<[Pid; 2]>,
+    /// How many members are blocked on it.
+    pub awaited: usize,
+    /// It is blocked until this segment is stable.
+    pub waits_for: Option<SegId>,
+    /// When a patrol first found its oldest unseen post unread, and whether that has been logged.
+    pub unread: Option<(PostId, std::time::Instant, bool)>,
+}
+
+impl<T> Member<T> {
+    pub fn new(process: Arc<Process<T>>) -> Self {
+        Member {
+            process,
+            segs: VecDeque::new(),
+            open: 0,
+            inbox: FxHashMap::default(),
+            unseen: SmallVec::new(),
+            queued: VecDeque::new(),
+            view_is_stale: false,
+            rewind: None,
+            ended: None,
+            tracked: None,
+            aborted: Vec::new(),
+            asked: SmallVec::new(),
+            awaits: SmallVec::new(),
+            awaited: 0,
+            waits_for: None,
+            unread: None,
+        }
+    }
+
+    pub fn top(&self) -> Option<SegId> {
+        self.segs.back().copied()
+    }
+
+    pub fn before(&self, id: SegId) -> Option<SegId> {
+        let index = self.segs.binary_search(&id).ok()?;
+        self.segs.get(index.checked_sub(1)?).copied()
+    }
+
+    pub fn pop_if_in(&mut self, dead: &FxHashSet<SegId>) -> Option<SegId> {
+        self.top().filter(|top| dead.contains(top)).and_then(|_| self.segs.pop_back())
+    }
+
+    pub fn is_idle(&self) -> bool {
+        self.segs.is_empty() && self.inbox.is_empty() && self.rewind.is_none() && self.aborted.is_empty()
+    }
+
+    pub fn put(&mut self, ops: Ops<'_, T>, id: PostId, post: Post<T>) {
+        self.inbox.insert(id, post);
+        ops.count(Counter::Held, 1);
+    }
+
+    /// Takes a post out on behalf of its sender.
+    pub fn withdraw(&mut self, ops: Ops<'_, T>, id: PostId) -> Option<Post<T>> {
+        let post = self.inbox.remove(&id)?;
+        ops.count(Counter::Held, -1);
+        if post.seen {
+            self.view_is_stale = true;
+        } else {
+            self.queued.retain(|queued| *queued != id);
+        }
+        // An outsider never syncs, so nothing else would shorten this list.
+        if self.unseen.len() > 2 * self.inbox.len() + 8 {
+            self.unseen.retain(|id| self.inbox.contains_key(id));
+        }
+        Some(post)
+    }
+
+    pub fn reveal(&mut self, ops: Ops<'_, T>, id: PostId) {
+        self.unseen.push(id);
+        self.process.ring(ops.host, Some(id));
+    }
+
+    /// Whether a post now would depend on, or compete with, another checkpoint's.
+    pub fn is_engaged(&self) -> bool {
+        !self.segs.is_empty() || self.inbox.len() > self.queued.len()
+    }
+
+    pub fn admit_next(&mut self, ops: Ops<'_, T>) {
+        if !self.is_engaged()
+            && let Some(id) = self.queued.pop_front()
+        {
+            self.reveal(ops, id);
+        }
+    }
+
+    /// Drops what a dead process will never collect.
+    pub fn abandon(&mut self, ops: Ops<'_, T>) {
+        ops.count(Counter::Held, -(self.inbox.len() as i64));
+        self.inbox.clear();
+        self.unseen.clear();
+        self.queued.clear();
+        self.rewind = None;
+        self.aborted.clear();
+    }
+}

@@ -1,0 +1,150 @@
+//! A group: connected segments, with their processes and checkpoints, behind one lock.
+
+mod graph;
+mod member;
+mod segment;
+mod settle;
+mod undo;
+
+pub(crate) use graph::{Direction, Through};
+pub(crate) use member::{Member, Post, TrackedCall};
+pub(crate) use segment::{Check, Edge, Event, Origin, Segment, Step};
+pub(crate) use settle::parcel;
+pub use undo::Mode;
+
+use crate::stats::Counter;
+use crate::{CheckId, Error, Ops, Pid, SegId};
+use rustc_hash::FxHashMap;
+use smallvec::SmallVec;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Acquire;
+
+/// Walking and freeing this many segments, or a few times as many events, takes well under 1 ms.
+pub(crate) const LARGE: usize = 256;
+
+pub(crate) struct Group<T> {
+    pub segs: FxHashMap<SegId, Box<Segment<T>>>,
+    pub members: FxHashMap<Pid, Box<Member<T>>>,
+    pub checks: FxHashMap<CheckId, Check<T>>,
+    /// Counts events, and orders them consistently with causality.
+    pub clock: u64,
+    /// No checkpoint can be over its `max_events` before the clock gets here.
+    pub next_audit: u64,
+    pub events: usize,
+    /// Members that wait for a segment to turn stable.
+    pub waiters: usize,
+    /// Members that the running operation may have left with nothing to keep them here.
+    touched: SmallVec<[Pid; 4]>,
+}
+
+impl<T> Default for Group<T> {
+    fn default() -> Self {
+        Group {
+            segs: FxHashMap::default(),
+            members: FxHashMap::default(),
+            checks: FxHashMap::default(),
+            clock: 0,
+            next_audit: u64::MAX,
+            events: 0,
+            waiters: 0,
+            touched: SmallVec::new(),
+        }
+    }
+}
+
+impl<T> Group<T> {
+    pub fn size(&self) -> usize {
+        self.segs.len() + self.members.len()
+    }
+
+    pub fn is_large(&self) -> bool {
+        self.segs.len() + self.events / 4 > LARGE
+    }
+
+    /// Whether the next insertion rehashes a large table.
+    pub fn is_due_to_grow(&self) -> bool {
+        let full = |len: usize, capacity: usize| len > 8 * LARGE && len == capacity;
+        full(self.segs.len(), self.segs.capacity())
+            || full(self.members.len(), self.members.capacity())
+            || full(self.checks.len(), self.checks.capacity())
+    }
+
+    pub fn absorb(&mut self, other: &mut Group<T>) {
+        let clock = self.clock.max(other.clock);
+        let headroom = |group: &Group<T>| group.next_audit.saturating_sub(group.clock);
+        self.next_audit = clock.saturating_add(headroom(self).min(headroom(other)));
+        self.clock = clock;
+        self.events += std::mem::take(&mut other.events);
+        self.waiters += std::mem::take(&mut other.waiters);
+        self.segs.extend(other.segs.drain());
+        self.members.extend(other.members.drain());
+        self.checks.extend(other.checks.drain());
+    }
+
+    /// Runs one operation, and then what every operation has to end with.
+    pub fn run<R>(&mut self, ops: Ops<'_, T>, step: impl FnOnce(&mut Self) -> R) -> R {
+        let result = step(self);
+        if self.clock > self.next_audit && (ops.host.may_block() || !self.is_large()) {
+            self.audit(ops);
+        }
+        while let Some(pid) = self.touched.pop() {
+            self.tidy(ops, pid);
+        }
+        result
+    }
+
+    pub fn touch(&mut self, pid: Pid) {
+        self.touched.push(pid);
+    }
+
+    fn tidy(&mut self, ops: Ops<'_, T>, pid: Pid) {
+        let Some(member) = self.members.get_mut(&pid) else { return };
+        let dead = member.process.dead.load(Acquire);
+        if dead {
+            member.abandon(ops);
+        }
+        member.admit_next(ops);
+        if member.is_idle() {
+            self.unblock(pid);
+            if let Some(member) = self.members.remove(&pid) {
+                *member.process.group.lock() = None;
+                if dead {
+                    ops.engine.processes.remove_if(&pid, |_, known| Arc::ptr_eq(known, &member.process));
+                }
+            }
+        }
+    }
+
+    /// Begins a step of `pid`, which must not be based on undone state.
+    pub fn enter(&mut self, ops: Ops<'_, T>, pid: Pid) -> Result<&mut Member<T>, Error> {
+        ops.afford(|| self.clock > self.next_audit)?;
+        self.unblock(pid);
+        let member = self.members.get_mut(&pid).ok_or(Error::Stable)?;
+        if member.rewind.is_some() { Err(Error::Rewound) } else { Ok(member) }
+    }
+
+    /// Begins a step that only a speculative process takes, and gives its current segment.
+    pub fn enter_speculative(&mut self, ops: Ops<'_, T>, pid: Pid) -> Result<SegId, Error> {
+        self.enter(ops, pid)?.top().ok_or(Error::Stable)
+    }
+
+    pub fn top(&self, pid: Pid) -> Option<SegId> {
+        self.members.get(&pid)?.top()
+    }
+
+    pub fn log(&mut self, ops: Ops<'_, T>, id: SegId, step: Step<T>) {
+        if let Some(seg) = self.segs.get_mut(&id) {
+            self.clock += 1;
+            self.events += 1;
+            seg.events.push(Event { time: self.clock, step });
+            ops.count(Counter::Events, 1);
+        }
+    }
+
+    fn remove_segment(&mut self, ops: Ops<'_, T>, id: SegId) -> Option<Box<Segment<T>>> {
+        let seg = self.segs.remove(&id)?;
+        self.events -= seg.events.len();
+        ops.count(Counter::Events, -(seg.events.len() as i64));
+        Some(seg)
+    }
+}

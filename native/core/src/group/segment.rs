@@ -1,0 +1,94 @@
+//! Segments, their events, and unsettled checkpoints.
+
+use super::Post;
+use crate::{CheckId, Checkpoint, Hook, Pid, Point, PostId, SegId};
+use smallvec::SmallVec;
+use std::sync::Arc;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Edge {
+    pub seg: SegId,
+    /// Every edge keeps its head speculative for as long as its tail is. A causal edge also undoes
+    /// the head with the tail.
+    pub causal: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Origin {
+    /// The paper's forced checkpoint, or what an owner keeps of a checkpoint it rolled back.
+    Forced,
+    Check(CheckId),
+    /// The process's first steps, and the segment that spawned it.
+    Spawn(SegId),
+}
+
+pub(crate) enum Step<T> {
+    Check(CheckId),
+    Commit(CheckId),
+    Send {
+        to: Pid,
+        id: PostId,
+    },
+    /// A message for something that is not a local process. `None` once it has been let through.
+    Hold {
+        destination: u64,
+        message: Option<T>,
+    },
+    /// The post is kept, in case the receipt is undone and the sending is not.
+    Receive(PostId, Post<T>),
+    /// A stable message, which the process keeps itself.
+    ReceiveBare,
+    /// It saw that a process has ended.
+    Observe(Pid),
+    Spawn(Pid),
+    Hook(Hook, T),
+    /// A change that the process undoes itself.
+    Effect,
+    Irreversible(T),
+    End,
+}
+
+pub(crate) struct Event<T> {
+    pub time: u64,
+    pub step: Step<T>,
+}
+
+pub(crate) struct Segment<T> {
+    pub point: Point,
+    /// False once the process has left the frames that its restore point needs.
+    pub resumable: bool,
+    /// It has an `Effect`, so the process should hear of its fate at once.
+    pub effects: bool,
+    /// Scratch for one traversal, and false between operations.
+    pub marked: bool,
+    pub origin: Origin,
+    /// An ancestor, or itself, that is undone whenever it is. This saves needless restore points.
+    /// A later join can make it wrong, which widens a rollback and never narrows one.
+    pub cover: SegId,
+    /// An open checkpoint that reaches it, through segments with the same witness.
+    pub witness: CheckId,
+    pub ins: SmallVec<[Edge; 2]>,
+    pub outs: SmallVec<[Edge; 2]>,
+    pub events: Vec<Event<T>>,
+}
+
+impl<T> Segment<T> {
+    pub fn check(&self) -> Option<CheckId> {
+        match self.origin {
+            Origin::Check(id) => Some(id),
+            _ => None,
+        }
+    }
+}
+
+pub(crate) struct Check<T> {
+    pub checkpoint: Arc<Checkpoint<T>>,
+    /// What the host calls it.
+    pub handle: T,
+    pub start: SegId,
+    /// The segments that it is, or once was, the witness of.
+    pub witnessed: SmallVec<[SegId; 4]>,
+    /// For a delayed commit: how often all that it waited for was replaced by newer checkpoints,
+    /// and the newest checkpoint at the last such time.
+    pub postponed: (u32, CheckId),
+}

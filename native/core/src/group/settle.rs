@@ -1,0 +1,184 @@
+//! Commit propagation: finding the segments that no open checkpoint reaches, and freeing them.
+
+use super::{Group, Step};
+use crate::stats::Counter;
+use crate::{CheckId, Hook, Ops, Parcel, Pid, Route, SegId, Status, Work};
+use smallvec::SmallVec;
+use std::collections::BTreeMap;
+use std::sync::atomic::Ordering::{AcqRel, Acquire};
+
+type Segs = SmallVec<[SegId; 8]>;
+
+impl<T> Group<T> {
+    /// Marks the segments that `witness` vouches for, and adds them to `suspects`.
+    pub fn suspect(&mut self, witness: CheckId, suspects: &mut Segs) {
+        let Some(check) = self.checks.get_mut(&witness) else { return };
+        for id in std::mem::take(&mut check.witnessed) {
+            if let Some(seg) = self.segs.get_mut(&id).filter(|seg| seg.witness == witness && !seg.marked) {
+                seg.marked = true;
+                suspects.push(id);
+            }
+        }
+    }
+
+    /// Finds each suspect another witness, and frees those that have none. Since this is
+    /// reachability, delayed commits that only depend on each other settle together.
+    pub fn settle(&mut self, ops: Ops<'_, T>, mut suspects: Segs) {
+        let mut roots: SmallVec<[(CheckId, SegId); 4]> = SmallVec::new();
+        for &id in &suspects {
+            let Some(seg) = self.segs.get(&id).filter(|seg| seg.marked) else { continue };
+            let outside = seg.ins.iter().filter_map(|edge| self.segs.get(&edge.seg)).find(|tail| !tail.marked);
+            if let Some(witness) = outside.map(|tail| tail.witness) {
+                self.vouch(id, witness);
+            } else if let Some(check) = seg.check().filter(|_| self.starts_open_check(id)) {
+                roots.push((check, id));
+            }
+        }
+        // The youngest is likely to stay open longest, which saves doing this again.
+        roots.sort_unstable();
+        for (check, id) in roots.into_iter().rev() {
+            self.vouch(id, check);
+        }
+        suspects.retain(|id| self.segs.get(id).is_some_and(|seg| seg.marked));
+        self.free(ops, suspects);
+    }
+
+    fn vouch(&mut self, from: SegId, witness: CheckId) {
+        let Some(check) = self.checks.get_mut(&witness) else { return };
+        let mut stack: Segs = smallvec::smallvec![from];
+        while let Some(id) = stack.pop() {
+            if let Some(seg) = self.segs.get_mut(&id).filter(|seg| seg.marked) {
+                seg.marked = false;
+                seg.witness = witness;
+                check.witnessed.push(id);
+                stack.extend(seg.outs.iter().map(|edge| edge.seg));
+            }
+        }
+    }
+
+    fn free(&mut self, ops: Ops<'_, T>, stable: Segs) {
+        let mut mail = Vec::new();
+        let mut hooks = Vec::new();
+        let mut freed: SmallVec<[(Pid, bool); 8]> = SmallVec::new();
+        for id in stable {
+            let Some(seg) = self.remove_segment(ops, id) else { continue };
+            if let Some(member) = self.members.get_mut(&id.pid) {
+                // Whatever precedes a stable segment is stable, so these pops add up to a prefix.
+                member.segs.pop_front();
+                let was_end = member.ended.take_if(|(seg, _)| *seg == id).is_some();
+                freed.push((id.pid, was_end || seg.effects));
+            }
+            if let Some(check) = seg.check() {
+                self.close(ops, check, Status::Settled);
+            }
+            for event in seg.events {
+                match event.step {
+                    Step::Send { to, id: post } => {
+                        let parcel = self.withdraw(ops, to, post).and_then(|post| parcel(to, post.route, post.body));
+                        mail.extend(parcel.map(|parcel| (event.time, id.pid, parcel)));
+                    }
+                    Step::Hold { message: Some(message), .. } => {
+                        ops.count(Counter::Held, -1);
+                        mail.push((event.time, id.pid, Parcel::Addressed(message)));
+                    }
+                    Step::Hook(Hook::Commit, hook) => hooks.push((event.time, id.pid, hook)),
+                    _ => {}
+                }
+            }
+        }
+        self.release(ops, mail);
+        hooks.sort_unstable_by_key(|(time, ..)| *time);
+        self.run_hooks(ops, hooks);
+        for (pid, urgent) in freed {
+            self.notify(ops, pid, urgent);
+        }
+        self.wake_waiters(ops);
+    }
+
+    pub fn close(&mut self, ops: Ops<'_, T>, id: CheckId, status: Status) {
+        let Some(check) = self.checks.remove(&id) else { return };
+        if check.checkpoint.is_open()
+            && let Some(owner) = self.members.get_mut(&check.start.pid)
+        {
+            owner.open -= 1;
+        }
+        ops.engine.checkpoints.remove(&id);
+        ops.count(if status == Status::Settled { Counter::Settled } else { Counter::RolledBack }, 1);
+        check.checkpoint.set_status(status);
+    }
+
+    pub fn withdraw(&mut self, ops: Ops<'_, T>, to: Pid, id: crate::PostId) -> Option<super::Post<T>> {
+        let post = self.members.get_mut(&to)?.withdraw(ops, id)?;
+        if post.seen {
+            self.notify(ops, to, false);
+        } else {
+            self.touch(to);
+        }
+        Some(post)
+    }
+
+    /// Delivers in order of sending. Once one message of a sender needs a worker, the rest follow it.
+    fn release(&mut self, ops: Ops<'_, T>, mut mail: Vec<(u64, Pid, Parcel<T>)>) {
+        mail.sort_unstable_by_key(|(time, ..)| *time);
+        let mut relayed: BTreeMap<Pid, Vec<Parcel<T>>> = BTreeMap::new();
+        for (_, from, parcel) in mail {
+            let behind =
+                relayed.contains_key(&from) || self.members.get(&from).is_some_and(|m| m.process.is_relaying());
+            match parcel {
+                Parcel::To(to, message) if !behind => ops.host.deliver(to, &message),
+                parcel => relayed.entry(from).or_default().push(parcel),
+            }
+        }
+        for (from, parcels) in relayed {
+            let sender = self.members.get(&from).map(|member| member.process.clone());
+            ops.enqueue(from, Work::Relay(parcels), sender.into_iter().collect());
+        }
+    }
+
+    pub(super) fn run_hooks(&self, ops: Ops<'_, T>, hooks: Vec<(u64, Pid, T)>) {
+        let mut pids: Vec<Pid> = hooks.iter().map(|(_, pid, _)| *pid).collect();
+        pids.sort_unstable();
+        pids.dedup();
+        if let Some(&first) = pids.first() {
+            let authors = pids.iter().filter_map(|pid| self.members.get(pid)).map(|m| m.process.clone()).collect();
+            ops.enqueue(first, Work::Hooks(hooks.into_iter().map(|(.., hook)| hook).collect()), authors);
+        }
+    }
+
+    /// Tells a process that it has history to free. Unless that is urgent it is left asleep: a
+    /// busy server finds out with its next message, and the janitor wakes the others.
+    fn notify(&mut self, ops: Ops<'_, T>, pid: Pid, urgent: bool) {
+        self.touch(pid);
+        let Some(process) = self.members.get(&pid).map(|member| &member.process) else { return };
+        if urgent {
+            process.ring(ops.host, None);
+        } else {
+            process.set_news(true);
+            if !process.untidy.load(Acquire) && !process.untidy.swap(true, AcqRel) {
+                ops.engine.untidy.lock().push(process.clone());
+                ops.keep_patrolling();
+            }
+        }
+    }
+
+    fn wake_waiters(&mut self, ops: Ops<'_, T>) {
+        if self.waiters > 0 {
+            for pid in self.touched.clone() {
+                let Some(member) = self.members.get(&pid) else { continue };
+                if member.waits_for.is_some_and(|seg| !self.segs.contains_key(&seg)) {
+                    member.process.ring(ops.host, None);
+                    self.unblock(pid);
+                }
+            }
+        }
+    }
+}
+
+/// What a stable post turns into. The real signal takes the place of a notice.
+pub(crate) fn parcel<T>(to: Pid, route: Route, body: T) -> Option<Parcel<T>> {
+    match route {
+        Route::Direct => Some(Parcel::To(to, body)),
+        Route::Alias => Some(Parcel::Addressed(body)),
+        Route::Notice => None,
+    }
+}

@@ -1,0 +1,308 @@
+//! Rollback: removing the segments that depend on a checkpoint, and telling their processes.
+
+use super::{Direction, Group, Origin, Segment, Step, Through};
+use crate::stats::Counter;
+use crate::{Cause, CheckId, Failure, Hook, Ops, Pid, Receipt, Rewind, SegId, Status, Work};
+use rustc_hash::FxHashSet;
+use smallvec::SmallVec;
+
+/// What becomes of the owner of the checkpoint that is rolled back.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Mode {
+    /// It stays where it is, and so keeps the dependencies of what it has seen.
+    CarryOn,
+    /// The same, unless it has seen a step of another checkpoint that this very rollback undoes.
+    /// Its failure then rests on something that never happened, and it goes back to the check.
+    Report,
+    /// It stays where it is, and will not use what it has seen.
+    Abandon,
+    /// It goes back to the check.
+    Resume,
+}
+
+/// What an owner that carries on keeps of its undone segments.
+struct Legacy {
+    sources: Vec<SegId>,
+    commits: Vec<CheckId>,
+    tainted: bool,
+}
+
+/// What is left to do for the events of undone segments.
+struct Fallout<T> {
+    hooks: Vec<(u64, Pid, T)>,
+    left_behind: Vec<T>,
+    reopened: Vec<CheckId>,
+}
+
+impl<T> Group<T> {
+    /// Rolls a checkpoint back from outside its owner.
+    pub fn fail(&mut self, ops: Ops<'_, T>, id: CheckId, cause: Cause) {
+        let Some(check) = self.checks.get(&id) else { return };
+        // Past its commit, the owner has acted on a success, so its variables cannot stand.
+        let stays = check.checkpoint.is_open() && !cause.is_transient();
+        log::debug!("a checkpoint of {} is rolled back: {cause:?}", ops.host.describe(check.start.pid));
+        self.undo(ops, id, cause, if stays { Mode::CarryOn } else { Mode::Resume });
+    }
+
+    pub fn undo(&mut self, ops: Ops<'_, T>, id: CheckId, mut cause: Cause, mut mode: Mode) {
+        let Some(start) = self.checks.get(&id).map(|check| check.start) else { return };
+        let owner = start.pid;
+        let dead = self.condemn(start, mode);
+        let mut legacy = None;
+        if self.earliest(owner, &dead) != Some(start) {
+            // A join has turned the rollback against the owner's earlier steps.
+            mode = Mode::Resume;
+            if cause == Cause::Owner {
+                cause = Cause::Deadlock;
+            }
+        } else if mode != Mode::Resume {
+            legacy = Some(self.legacy(start, &dead, mode));
+            if mode == Mode::Report && self.is_resumable(start) && legacy.take_if(|legacy| legacy.tainted).is_some() {
+                (cause, mode) = (Cause::Dependency, Mode::Resume);
+            }
+        }
+        let place = self.segs.get(&start).map(|seg| (seg.point, seg.resumable));
+
+        let mut pids: Vec<Pid> = dead.iter().map(|seg| seg.pid).collect();
+        pids.sort_unstable();
+        pids.dedup();
+        let (mut vanished, mut changed) = (Vec::new(), Vec::new());
+        for &pid in &pids {
+            let Some(first) = self.earliest(pid, &dead) else { continue };
+            let (cause, mode) = if pid == owner { (cause, mode) } else { (Cause::Dependency, Mode::Resume) };
+            if self.order_back(first, &dead, cause, mode) {
+                vanished.push(pid);
+            }
+        }
+
+        let witnesses = self.shaken_witnesses(&dead);
+        let mut suspects = SmallVec::new();
+        for witness in witnesses {
+            self.suspect(witness, &mut suspects);
+        }
+        let mut fallout = Fallout { hooks: Vec::new(), left_behind: Vec::new(), reopened: Vec::new() };
+        for &pid in &pids {
+            while let Some(last) = self.members.get_mut(&pid).and_then(|m| m.pop_if_in(&dead)) {
+                let Some(seg) = self.remove_segment(ops, last) else { continue };
+                if seg.effects && pid != owner {
+                    changed.push(pid);
+                }
+                if let Some(check) = seg.check() {
+                    self.close(ops, check, Status::RolledBack(if pid == owner { cause } else { Cause::Dependency }));
+                }
+                self.reverse(ops, last, *seg, &dead, &mut fallout);
+            }
+        }
+
+        let standing = legacy.as_ref().map_or(&[][..], |legacy| &legacy.commits);
+        for check in fallout.reopened.iter().filter(|check| !standing.contains(check)) {
+            self.reopen(*check);
+        }
+        if let Some(rewind) = self.members.get_mut(&owner).and_then(|member| member.rewind.as_mut()) {
+            changed.dedup();
+            rewind.vanished.extend(&vanished);
+            rewind.changed.extend(changed);
+        }
+        if let (Some(legacy), Some(place)) = (legacy, place) {
+            self.bequeath(ops, owner, legacy, place, &mut suspects);
+        }
+
+        fallout.hooks.sort_unstable_by_key(|(time, ..)| std::cmp::Reverse(*time));
+        self.run_hooks(ops, fallout.hooks);
+        if !fallout.left_behind.is_empty() {
+            ops.enqueue(owner, Work::LeftBehind(fallout.left_behind), Vec::new());
+        }
+        if !vanished.is_empty() {
+            ops.enqueue(owner, Work::Reap(vanished), Vec::new());
+        }
+        for pid in pids {
+            // An owner that asked for the rollback is about to sync anyway.
+            self.alert(ops, pid, pid != owner || cause != Cause::Owner);
+        }
+        self.settle(ops, suspects);
+    }
+
+    /// Everything that depends on `start`, widened to places that processes can go back to.
+    fn condemn(&self, start: SegId, mode: Mode) -> FxHashSet<SegId> {
+        let mut dead = FxHashSet::default();
+        let mut stack = vec![start];
+        while let Some(id) = stack.pop() {
+            let Some(seg) = self.segs.get(&id).filter(|_| dead.insert(id)) else { continue };
+            stack.extend(seg.outs.iter().filter(|edge| edge.causal).map(|edge| edge.seg));
+            if !seg.resumable && (id != start || mode == Mode::Resume) {
+                stack.extend(self.fallback(id, &dead));
+            }
+        }
+        dead
+    }
+
+    /// Where a process goes for want of the restore point of `id`. If it has no restore point at
+    /// all, the innermost open checkpoint fails.
+    fn fallback(&self, id: SegId, dead: &FxHashSet<SegId>) -> Option<SegId> {
+        let member = self.members.get(&id.pid)?;
+        let previous = member.before(id).filter(|previous| !dead.contains(previous))?;
+        let can_resume = || member.segs.iter().take_while(|seg| **seg < id).any(|seg| self.is_resumable(*seg));
+        (!self.starts_open_check(id) || can_resume()).then_some(previous)
+    }
+
+    pub fn is_resumable(&self, id: SegId) -> bool {
+        self.segs.get(&id).is_some_and(|seg| seg.resumable)
+    }
+
+    fn earliest(&self, pid: Pid, dead: &FxHashSet<SegId>) -> Option<SegId> {
+        self.members.get(&pid)?.segs.iter().rev().take_while(|seg| dead.contains(seg)).last().copied()
+    }
+
+    /// The witnesses whose segments may have been speculative only by way of `dead`.
+    fn shaken_witnesses(&self, dead: &FxHashSet<SegId>) -> Vec<CheckId> {
+        let survivors = dead
+            .iter()
+            .filter_map(|id| self.segs.get(id))
+            .flat_map(|seg| &seg.outs)
+            .filter(|edge| !edge.causal && !dead.contains(&edge.seg));
+        let mut witnesses: Vec<_> =
+            survivors.filter_map(|edge| self.segs.get(&edge.seg)).map(|seg| seg.witness).collect();
+        witnesses.sort_unstable();
+        witnesses.dedup();
+        witnesses
+    }
+
+    /// Records that a process has to go back to `first`. True if its spawn is undone.
+    fn order_back(&mut self, first: SegId, dead: &FxHashSet<SegId>, cause: Cause, mode: Mode) -> bool {
+        let (Some(seg), Some(member)) = (self.segs.get(&first), self.members.get_mut(&first.pid)) else { return false };
+        let rewind = member.rewind.get_or_insert_with(|| Box::new(Rewind::new(seg.point)));
+        rewind.point = seg.point;
+        rewind.cause = cause;
+        rewind.keeps_point = false;
+        rewind.vanish = matches!(seg.origin, Origin::Spawn(parent) if dead.contains(&parent));
+        let resumes = mode == Mode::Resume && seg.resumable;
+        if resumes {
+            rewind.resume = Some(seg.point);
+        }
+        let fails = cause != Cause::Owner && !(resumes && cause.is_transient());
+        let failure = Failure { cause, check: seg.check() };
+        // Past a check that is undone, there is nobody left to hear that it failed.
+        rewind.failure = (fails && (!resumes || seg.check().is_some())).then_some(failure);
+        rewind.vanish
+    }
+
+    /// Takes back the events of one segment, newest first.
+    fn reverse(&mut self, ops: Ops<'_, T>, id: SegId, seg: Segment<T>, dead: &FxHashSet<SegId>, out: &mut Fallout<T>) {
+        for event in seg.events.into_iter().rev() {
+            match event.step {
+                Step::Send { to, id } => drop(self.withdraw(ops, to, id)),
+                Step::Hold { message: Some(_), .. } => ops.count(Counter::Held, -1),
+                Step::Receive(post_id, post) if !dead.contains(&post.from) => {
+                    let Some(member) = self.members.get_mut(&id.pid) else { continue };
+                    let receipt = if self.segs.contains_key(&post.from) {
+                        member.put(ops, post_id, post);
+                        Receipt::Speculative(post_id)
+                    } else {
+                        Receipt::Stable(post_id)
+                    };
+                    if let Some(rewind) = &mut member.rewind {
+                        rewind.receipts.push(receipt);
+                    }
+                }
+                Step::Commit(check) => out.reopened.push(check),
+                Step::Hook(Hook::Rollback, hook) => out.hooks.push((event.time, id.pid, hook)),
+                Step::Irreversible(action) => out.left_behind.push(action),
+                _ => {}
+            }
+        }
+    }
+
+    fn reopen(&mut self, id: CheckId) {
+        if let Some(check) = self.checks.get_mut(&id)
+            && let Some(owner) = self.members.get_mut(&check.start.pid)
+        {
+            check.checkpoint.set_status(Status::Open);
+            check.postponed.0 = 0;
+            owner.open += 1;
+            self.next_audit = self.next_audit.min(self.clock);
+        }
+    }
+
+    fn legacy(&self, start: SegId, dead: &FxHashSet<SegId>, mode: Mode) -> Legacy {
+        let own =
+            self.members.get(&start.pid).into_iter().flat_map(|m| m.segs.iter().rev().take_while(|seg| **seg >= start));
+        let commits =
+            own.filter_map(|id| self.segs.get(id)).flat_map(|seg| &seg.events).filter_map(|event| match event.step {
+                Step::Commit(check) if self.checks.get(&check).is_some_and(|check| check.start < start) => Some(check),
+                _ => None,
+            });
+        let mut legacy = Legacy { sources: Vec::new(), commits: commits.collect(), tainted: false };
+        if mode != Mode::Abandon {
+            let before = self.members.get(&start.pid).and_then(|member| member.before(start));
+            self.reach_within(self.top(start.pid), Direction::Up, Through::Causal, |head, edge| {
+                let undone = dead.contains(&edge.seg);
+                if !undone && edge.seg.pid != start.pid && self.segs.contains_key(&edge.seg) {
+                    legacy.sources.push(edge.seg);
+                    let foreign = before.is_none_or(|before| !self.is_covered(edge.seg, before));
+                    legacy.tainted |= foreign && head.pid != start.pid && head.pid != edge.seg.pid;
+                }
+                undone
+            });
+        }
+        legacy
+    }
+
+    /// Gives the owner's dependencies and commits a segment to live in. If a dependency is undone,
+    /// the owner goes back to the check after all.
+    fn bequeath(
+        &mut self,
+        ops: Ops<'_, T>,
+        owner: Pid,
+        legacy: Legacy,
+        (point, resumable): (crate::Point, bool),
+        suspects: &mut SmallVec<[SegId; 8]>,
+    ) {
+        let top = self.top(owner);
+        let uncovered = legacy.sources.iter().find(|source| top.is_none_or(|top| !self.is_covered(**source, top)));
+        if resumable
+            && let Some(&source) = uncovered
+            && let Some(id) = self.start_segment(owner, Origin::Forced, Some(source))
+            && let Some(seg) = self.segs.get_mut(&id)
+        {
+            seg.point = point;
+            // Its witness was taken from a segment that may be a suspect itself.
+            seg.marked = true;
+            suspects.push(id);
+            if let Some(rewind) = self.members.get_mut(&owner).and_then(|member| member.rewind.as_mut()) {
+                rewind.keeps_point = true;
+            }
+        }
+        let Some(top) = self.top(owner) else { return };
+        for source in legacy.sources {
+            self.join(source, top);
+        }
+        for check in legacy.commits {
+            self.log_commit(ops, top, check);
+        }
+    }
+
+    /// The commit keeps the checkpoint's history speculative, since undoing it reopens the checkpoint.
+    pub fn log_commit(&mut self, ops: Ops<'_, T>, seg: SegId, check: CheckId) {
+        self.log(ops, seg, Step::Commit(check));
+        if let Some(start) = self.checks.get(&check).map(|check| check.start) {
+            self.link(seg, start, false);
+        }
+    }
+
+    fn alert(&mut self, ops: Ops<'_, T>, pid: Pid, ring: bool) {
+        self.unblock(pid);
+        self.touch(pid);
+        let Some(member) = self.members.get_mut(&pid) else { return };
+        member.ended = None;
+        member.asked.clear();
+        if let Some(call) = member.tracked.take() {
+            ops.host.deliver(pid, &call.abort);
+            member.aborted.push(call.abort);
+        }
+        if ring {
+            member.process.ring(ops.host, None);
+        } else {
+            member.process.set_news(true);
+        }
+    }
+}

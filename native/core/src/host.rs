@@ -1,0 +1,30 @@
+//! What the engine needs from the world around it.
+
+use crate::{Pid, PostId};
+
+/// Why a process is sent a wake-up.
+pub enum Wake<'a, T> {
+    /// It is parked in a receive, which matches the key, if there is one.
+    Parked(Option<&'a T>),
+    /// It is a behaviour. The wake-up marks the post's place among the messages in its mailbox.
+    Server(Option<PostId>),
+}
+
+/// Effects are carried out under the group's lock, which is what keeps them in causal order.
+/// None of them may call back into the engine.
+pub trait Host<T> {
+    fn wake(&self, pid: Pid, wake: Wake<'_, T>);
+    /// Puts a stable message in the real mailbox.
+    fn deliver(&self, pid: Pid, message: &T);
+    /// Asks for [`crate::Ops::gone`] when the process dies. False if it is dead already.
+    fn watch(&self, pid: Pid) -> bool;
+    fn alive(&self, pid: Pid) -> bool;
+    /// Tells a worker that [`crate::Engine::next_job`] has something for it.
+    fn summon_worker(&self, worker: usize);
+    /// Asks for [`crate::Ops::patrol`] to be called periodically, until it returns false.
+    fn summon_janitor(&self);
+    /// Whether this thread may take long. If not, large work fails with [`crate::Error::Heavy`].
+    fn may_block(&self) -> bool;
+    /// The process as a log line should show it.
+    fn describe(&self, pid: Pid) -> String;
+}

@@ -1,0 +1,31 @@
+//! Identifiers.
+
+/// A local process, as the host numbers it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct Pid(pub u64);
+
+/// A checkpoint. Later checkpoints have greater ids.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct CheckId(pub u64);
+
+/// A restore point of one process. Later points are greater.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct Point(pub u64);
+
+/// A speculative message, numbered per receiver in order of sending, from 1.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct PostId(pub u64);
+
+/// A segment. Ids are never reused, so an edge to a removed segment just leads nowhere.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct SegId {
+    pub pid: Pid,
+    pub serial: u64,
+}
+
+impl SegId {
+    /// Whether undoing `self` is sure to undo `other`, by program order alone.
+    pub(crate) fn precedes(self, other: SegId) -> bool {
+        self.pid == other.pid && self.serial <= other.serial
+    }
+}

@@ -1,0 +1,184 @@
+//! Processes that start, end or die while speculative.
+
+use crate::group::{Direction, Group, Mode, Origin, Step, Through};
+use crate::{Cause, CheckId, Error, Ops, Pid, Place, Point, Process, Route, Taken, Work};
+use rustc_hash::FxHashSet;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Acquire, Release};
+
+impl<T> Ops<'_, T> {
+    /// Makes `child` a spawn of the parent's present step, and gives its first restore point.
+    /// A child that is speculative already keeps its own history, and gets `None`.
+    pub fn spawned(self, parent: &Process<T>, child: Pid) -> Result<Option<Point>, Error> {
+        let process = self.engine.process(child);
+        let result = self.in_joint_group(parent, &process, |group| {
+            let from = group.enter_speculative(self, parent.pid)?;
+            if group.top(child).is_some() {
+                return Ok(None);
+            }
+            group.log(self, from, Step::Spawn(child));
+            Ok(group.start_segment(child, Origin::Spawn(from), Some(from)).map(|id| Point(id.serial)))
+        });
+        if result.is_err() {
+            self.engine.forget_stranger(&process);
+        }
+        result
+    }
+
+    /// The child has finished the part of its start that its parent is blocked on, and cannot go
+    /// back into it. If that part is undone, so is the parent's step.
+    pub fn started(self, process: &Process<T>) -> Result<(), Error> {
+        self.in_group(process, |group| {
+            let top = group.enter_speculative(self, process.pid)?;
+            let first = group.members.get(&process.pid).and_then(|member| member.segs.front());
+            let Some(Origin::Spawn(parent)) = first.and_then(|id| group.segs.get(id)).map(|seg| seg.origin) else {
+                return Err(Error::Stable);
+            };
+            if !group.segs.contains_key(&parent) {
+                return Err(Error::Stable);
+            }
+            group.join(top, parent);
+            Ok(())
+        })
+    }
+
+    /// The process has ended, but stays until that is stable.
+    pub fn end(self, process: &Process<T>, reason: T) -> Result<(), Error> {
+        self.in_group(process, |group| {
+            let top = group.enter_speculative(self, process.pid)?;
+            group.log(self, top, Step::End);
+            if let Some(member) = group.members.get_mut(&process.pid) {
+                member.ended = Some((top, reason));
+            }
+            Ok(())
+        })
+    }
+
+    /// Has a process that has ended tell `watcher` so, and says whether it has. `copy` copies the
+    /// reason. If the watcher is in a tracked call to it, `fail` gets that call's abort message and
+    /// the reason, and makes the message that fails the call.
+    pub fn notice(
+        self,
+        ended: Pid,
+        watcher: Pid,
+        copy: impl FnOnce(&T) -> T,
+        fail: impl FnOnce(&T, &T) -> T,
+    ) -> Result<bool, Error> {
+        let (Some(process), Some(receiver)) = (self.engine.find(ended), self.engine.find(watcher)) else {
+            return Ok(false);
+        };
+        let has_ended =
+            |group: &mut Group<T>| Ok(group.members.get(&ended).is_some_and(|member| member.ended.is_some()));
+        if !self.in_group(&process, has_ended)? {
+            return Ok(false);
+        }
+        self.in_joint_group(&process, &receiver, |group| {
+            let end = group.members.get(&ended).and_then(|member| member.ended.as_ref());
+            let Some((from, reason)) = end.map(|(seg, reason)| (*seg, copy(reason))) else { return Ok(false) };
+            if let Some(call) = group.answer_tracked(from, watcher, |call| call.server == ended)
+                && let Some(caller) = group.members.get_mut(&watcher)
+            {
+                self.host.deliver(watcher, &fail(&call.abort, &reason));
+                caller.aborted.push(call.abort);
+            }
+            group.post(self, from, watcher, Route::Notice, false, reason);
+            Ok(true)
+        })
+    }
+
+    /// Acts on a notice. Unlike a message it stays, since one end can fire several monitors.
+    pub fn observe(self, process: &Process<T>, id: crate::PostId, place: Place) -> Result<Taken, Error> {
+        let pid = process.pid;
+        let result = self.in_group(process, |group| {
+            let Some(from) = group.enter(self, pid)?.inbox.get(&id).map(|post| post.from) else {
+                return Ok(Taken::Gone);
+            };
+            let taken = group.depend(pid, from, place);
+            if let (Taken::Done(_), Some(top)) = (taken, group.top(pid)) {
+                group.log(self, top, Step::Observe(from.pid));
+            }
+            Ok(taken)
+        });
+        result.or_else(|error| if error == Error::Stable { Ok(Taken::Gone) } else { Err(error) })
+    }
+
+    /// The process is about to stop and cannot wait: what it took part in is rolled back, as if
+    /// it had been killed. It syncs next.
+    pub fn quit(self, process: &Process<T>) -> Result<(), Error> {
+        self.in_group(process, |group| {
+            self.afford(|| group.is_large())?;
+            group.lose(self, process.pid);
+            Ok(())
+        })
+    }
+
+    /// The process is dead. Work too heavy for this thread is left to a worker.
+    pub fn gone(self, pid: Pid) {
+        let Some(process) = self.engine.find(pid) else { return };
+        // From here on a group that enrols it drops it again.
+        process.watched.store(false, Release);
+        let result = self.in_group(&process, |group| {
+            self.afford(|| group.is_large() && group.top(pid).is_some())?;
+            group.bury(self, pid);
+            Ok(())
+        });
+        match result {
+            Err(Error::Heavy) => self.enqueue(pid, Work::Gone(pid), Vec::new()),
+            Err(_) => drop(self.engine.processes.remove_if(&pid, |_, known| Arc::ptr_eq(known, &process))),
+            Ok(()) => {}
+        }
+    }
+}
+
+impl<T> Group<T> {
+    /// News of a death is asynchronous, and a commit must not outrun it.
+    pub(crate) fn bury_unnoticed(&mut self, ops: Ops<'_, T>, id: CheckId) {
+        let Some(check) = self.checks.get(&id) else { return };
+        let pids = check.witnessed.iter().map(|seg| seg.pid).filter(|pid| *pid != check.start.pid);
+        let dead: Vec<Pid> = pids.filter(|pid| !ops.host.alive(*pid)).collect();
+        for pid in dead {
+            self.bury(ops, pid);
+        }
+    }
+
+    fn bury(&mut self, ops: Ops<'_, T>, pid: Pid) {
+        let Some(member) = self.members.get(&pid).filter(|member| !member.process.dead.load(Acquire)) else { return };
+        member.process.dead.store(true, Release);
+        self.unblock(pid);
+        self.lose(ops, pid);
+        self.touch(pid);
+    }
+
+    fn lose(&mut self, ops: Ops<'_, T>, pid: Pid) {
+        // Its own go first: what it merely saw inside them need not suffer.
+        if let Some(&own) = self.losses(pid).iter().find(|id| self.checks.get(id).is_some_and(|c| c.start.pid == pid)) {
+            self.undo(ops, own, Cause::Lost, Mode::Abandon);
+        }
+        for id in self.losses(pid) {
+            self.fail(ops, id, Cause::Lost);
+        }
+    }
+
+    /// The checkpoints that could undo a step of the process without undoing its spawn.
+    fn losses(&self, pid: Pid) -> Vec<CheckId> {
+        let Some(member) = self.members.get(&pid) else { return Vec::new() };
+        let (Some(first), Some(top)) = (member.segs.front(), member.top()) else { return Vec::new() };
+        let parent = match self.segs.get(first).map(|seg| seg.origin) {
+            Some(Origin::Spawn(parent)) => Some(parent),
+            _ => None,
+        };
+        if member.open == 0
+            && parent.is_some()
+            && self.segs.get(&top).is_some_and(|seg| *first == top && seg.ins.len() == 1)
+        {
+            return Vec::new();
+        }
+        let under: FxHashSet<_> = self.reach_within(parent, Direction::Up, Through::Any, |_, _| true);
+        let roots = self.open_upstream(top).into_iter().map(|check| check.start).filter(|start| !under.contains(start));
+        let unsafe_segs = self.reach_within(roots, Direction::Down, Through::Any, |_, _| true);
+        let checks = self.checks_in(&self.reach(top, Direction::Up, Through::Causal));
+        let lost =
+            checks.into_iter().filter(|check| unsafe_segs.contains(&check.start) && !under.contains(&check.start));
+        lost.map(|check| check.checkpoint.id).collect()
+    }
+}

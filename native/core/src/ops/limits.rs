@@ -1,0 +1,47 @@
+//! The limits of a checkpoint: `timeout` and `max_events`.
+
+use crate::group::{Direction, Group, Through};
+use crate::{Cause, CheckId, Checkpoint, Error, Ops};
+
+impl<T> Ops<'_, T> {
+    /// Rolls the checkpoint back if it is still open.
+    pub fn expire(self, checkpoint: &Checkpoint<T>, cause: Cause) -> Result<(), Error> {
+        self.in_group(&checkpoint.owner, |group| {
+            if checkpoint.is_open() {
+                self.afford(|| group.is_large())?;
+                group.fail(self, checkpoint.id, cause);
+            }
+            Ok(())
+        })
+    }
+}
+
+impl<T> Group<T> {
+    /// Rolls back the checkpoints that keep too many events, and works out when to look again.
+    /// Counting only now keeps the cost of an event independent of how many checkpoints it is under.
+    pub(crate) fn audit(&mut self, ops: Ops<'_, T>) {
+        let mut open: Vec<CheckId> =
+            self.checks.iter().filter(|(_, c)| c.checkpoint.is_open()).map(|(id, _)| *id).collect();
+        open.sort_unstable();
+        let mut headroom = u64::MAX;
+        for id in open {
+            let Some(check) = self.checks.get(&id) else { continue };
+            let limit = check.checkpoint.options.max_events;
+            let mut kept = self.events as u64;
+            let mut effort = 0;
+            if kept > limit {
+                let segs = self.reach(check.start, Direction::Down, Through::Any);
+                kept = segs.iter().filter_map(|id| self.segs.get(id)).map(|seg| seg.events.len() as u64).sum();
+                effort = segs.len() as u64;
+            }
+            match limit.checked_sub(kept) {
+                // A large checkpoint may overshoot a little, lest every event pay for a count.
+                Some(left) => headroom = headroom.min(left.max(effort / 16)),
+                None => self.fail(ops, id, Cause::MaxEvents),
+            }
+        }
+        let reopened =
+            self.checks.values().filter(|check| check.checkpoint.is_open()).map(|c| c.checkpoint.options.max_events);
+        self.next_audit = self.clock.saturating_add(reopened.fold(headroom, u64::min));
+    }
+}

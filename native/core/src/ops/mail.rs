@@ -1,0 +1,216 @@
+//! Sending and consuming speculative messages.
+
+use crate::group::{Group, Origin, Post, Step};
+use crate::stats::Counter;
+use crate::{Error, Ops, Pid, Point, PostId, Process, Role, SegId};
+
+/// How many unanswered requests of one process are remembered for finding wait cycles.
+const ASKED: usize = 8;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Route {
+    Direct,
+    /// The body names an alias of the receiver, which decides whether the message arrives.
+    Alias,
+    /// Not a message: it tells the receiver that the sender has ended.
+    Notice,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Intent {
+    Tell,
+    /// The message has a return address, so the sender may block on the receiver.
+    Ask,
+    /// The sender does block on the receiver, which therefore has to be managed.
+    Call,
+    /// It answers the call with this token.
+    Reply(u64),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Posted {
+    Done,
+    /// The receiver sees it once it is stable, or after [`Ops::admit`].
+    Queued(PostId),
+    /// Posted, but the receiver has already ended.
+    Ended,
+    /// Not posted: the receiver is not known to take posts.
+    Outsider,
+    /// Not posted: it answers a tracked call, and is to be sent bare.
+    Bare,
+}
+
+/// What a process can offer when it is about to consume a speculative message.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Place {
+    /// It has not looked yet.
+    Unknown,
+    Resumable,
+    NotResumable,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Taken {
+    /// Consumed, at a new restore point if there is one.
+    Done(Option<Point>),
+    /// It would need a restore point: say what the place is.
+    NeedsPlace,
+    /// It may not be consumed here until this segment is stable.
+    Wait(SegId),
+    /// Delivered bare or withdrawn since.
+    Gone,
+    /// An earlier message of its sender is still on its way to the mailbox.
+    Retry,
+}
+
+impl<T> Ops<'_, T> {
+    pub fn post(self, process: &Process<T>, to: Pid, route: Route, intent: Intent, body: T) -> Result<Posted, Error> {
+        let pid = process.pid;
+        let receiver = match intent {
+            Intent::Call => self.engine.find(to).filter(|receiver| receiver.role() != Role::Unknown),
+            _ => Some(self.engine.process(to)),
+        };
+        let Some(receiver) = receiver else { return Ok(Posted::Outsider) };
+        let result = self.in_joint_group(process, &receiver, |group| {
+            let from = group.enter_speculative(self, pid)?;
+            if let Intent::Reply(token) = intent
+                && group.answer_tracked(from, to, |call| call.token == token).is_some()
+            {
+                return Ok(Posted::Bare);
+            }
+            let opens_transaction = intent == Intent::Call && group.has_only_begun(from);
+            if matches!(intent, Intent::Ask | Intent::Call)
+                && let Some(asked) = group.members.get_mut(&pid).map(|sender| &mut sender.asked)
+                && !asked.contains(&to)
+            {
+                asked.truncate(ASKED - 1);
+                asked.insert(0, to);
+            }
+            Ok(group.post(self, from, to, route, opens_transaction, body))
+        });
+        if result.is_err() {
+            self.engine.forget_stranger(&receiver);
+        }
+        result
+    }
+
+    /// Holds a message for something that is not a local process. Messages with the same
+    /// `destination` are let through together.
+    pub fn hold(self, process: &Process<T>, destination: u64, message: T) -> Result<(), Error> {
+        self.step(process, Step::Hold { destination, message: Some(message) })?;
+        self.count(Counter::Held, 1);
+        Ok(())
+    }
+
+    /// Ends the queueing of a post.
+    pub fn admit(self, process: &Process<T>, to: Pid, id: PostId) -> Result<(), Error> {
+        self.in_group(process, |group| {
+            if let Some(receiver) = group.members.get_mut(&to)
+                && let Some(index) = receiver.queued.iter().position(|queued| *queued == id)
+            {
+                receiver.queued.remove(index);
+                receiver.reveal(self, id);
+            }
+            Ok(())
+        })
+    }
+
+    /// Consumes a post that [`Ops::sync`] has revealed.
+    pub fn take(self, process: &Process<T>, id: PostId, place: Place) -> Result<Taken, Error> {
+        let result = self.in_group(process, |group| group.take(self, process.pid, id, place));
+        result.or_else(|error| if error == Error::Stable { Ok(Taken::Gone) } else { Err(error) })
+    }
+
+    /// The process has consumed a stable message. Whatever the result, it keeps the message
+    /// until it knows that the receipt is final.
+    pub fn receive_bare(self, process: &Process<T>) -> Result<(), Error> {
+        self.in_group(process, |group| {
+            let member = group.enter(self, process.pid)?;
+            member.asked.clear();
+            let top = member.top().ok_or(Error::Stable)?;
+            group.log(self, top, Step::ReceiveBare);
+            Ok(())
+        })
+    }
+
+    /// Logs a step that concerns no other process.
+    pub(crate) fn step(self, process: &Process<T>, step: Step<T>) -> Result<SegId, Error> {
+        self.in_group(process, |group| {
+            let top = group.enter_speculative(self, process.pid)?;
+            group.log(self, top, step);
+            Ok(top)
+        })
+    }
+}
+
+impl<T> Group<T> {
+    /// Whether this is all the history of a process, and a transaction that has done nothing yet.
+    /// Making its first call queue behind other checkpoints costs little, since nobody depends on
+    /// it, and keeps contended transactions from all depending on each other.
+    fn has_only_begun(&self, id: SegId) -> bool {
+        self.members.get(&id.pid).is_some_and(|member| member.segs.len() == 1)
+            && self.segs.get(&id).is_some_and(|seg| seg.events.len() == 1)
+            && self.check_at(id).is_some_and(|check| check.checkpoint.options.transaction)
+    }
+
+    pub(crate) fn post(
+        &mut self,
+        ops: Ops<'_, T>,
+        from: SegId,
+        to: Pid,
+        route: Route,
+        may_queue: bool,
+        body: T,
+    ) -> Posted {
+        let Some(receiver) = self.members.get_mut(&to) else { return Posted::Done };
+        let id = PostId(receiver.process.next_serial());
+        let queues = may_queue && (receiver.is_engaged() || !receiver.queued.is_empty());
+        receiver.put(ops, id, Post { from, route, seen: false, body });
+        receiver.asked.retain(|asked| *asked != from.pid);
+        let posted = if queues {
+            receiver.queued.push_back(id);
+            Posted::Queued(id)
+        } else {
+            receiver.reveal(ops, id);
+            if receiver.ended.is_some() { Posted::Ended } else { Posted::Done }
+        };
+        if receiver.awaits.contains(&from.pid) {
+            self.unblock(to);
+        }
+        self.touch(to);
+        self.log(ops, from, Step::Send { to, id });
+        posted
+    }
+
+    pub(crate) fn take(&mut self, ops: Ops<'_, T>, pid: Pid, id: PostId, place: Place) -> Result<Taken, Error> {
+        let Some(from) = self.enter(ops, pid)?.inbox.get(&id).map(|post| post.from) else { return Ok(Taken::Gone) };
+        if self.members.get(&from.pid).is_some_and(|sender| sender.process.is_relaying()) {
+            return Ok(Taken::Retry);
+        }
+        let taken = self.depend(pid, from, place);
+        if let (Taken::Done(_), Some(member)) = (taken, self.members.get_mut(&pid))
+            && let (Some(top), Some(mut post)) = (member.top(), member.inbox.remove(&id))
+        {
+            ops.count(Counter::Held, -1);
+            post.seen = true;
+            self.log(ops, top, Step::Receive(id, post));
+        }
+        Ok(taken)
+    }
+
+    /// The three rules for taking a process back: restore point, join, wait.
+    pub(crate) fn depend(&mut self, pid: Pid, source: SegId, place: Place) -> Taken {
+        match (self.top(pid), place) {
+            (Some(top), _) if place == Place::NotResumable || self.is_covered(source, top) => {
+                self.join(source, top);
+                Taken::Done(None)
+            }
+            (_, Place::Unknown) => Taken::NeedsPlace,
+            (_, Place::NotResumable) => Taken::Wait(source),
+            (_, Place::Resumable) => match self.start_segment(pid, Origin::Forced, Some(source)) {
+                Some(id) => Taken::Done(Some(Point(id.serial))),
+                None => Taken::Gone,
+            },
+        }
+    }
+}

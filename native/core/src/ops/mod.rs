@@ -1,0 +1,20 @@
+//! The engine's operations, as methods of [`crate::Ops`], one file per concern.
+
+mod close;
+mod effects;
+mod inspect;
+mod lifecycle;
+mod limits;
+mod mail;
+mod news;
+mod patrol;
+mod serializable;
+mod tracking;
+mod waits;
+
+pub use close::{Committed, Left};
+pub use effects::Hook;
+pub use inspect::{Happening, HistoryEvent, Info};
+pub use mail::{Intent, Place, Posted, Route, Taken};
+pub use news::{Failure, Item, News, Receipt, Rewind};
+pub use waits::Blocked;

@@ -1,0 +1,138 @@
+//! The janitor's rounds: what needs the passing of time to be noticed.
+
+use crate::group::Group;
+use crate::{Cause, CheckId, Checkpoint, Ops, Pid, Status};
+use rustc_hash::FxHashSet;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Acquire, Release, SeqCst};
+use std::time::{Duration, Instant};
+
+/// How often a delayed commit may see all that it waits for replaced by newer checkpoints.
+const POSTPONEMENTS: u32 = 3;
+
+impl<T> Ops<'_, T> {
+    /// One round, from a thread that may block. False if there is no need for another.
+    /// A request that lies unread for `patience` is logged.
+    pub fn patrol(self, patience: Duration) -> bool {
+        let mut done = FxHashSet::<CheckId>::default();
+        for checkpoint in self.unsettled() {
+            if !done.contains(&checkpoint.id) {
+                // It fails only if the checkpoint has been closed meanwhile.
+                let _ = self.in_group(&checkpoint.owner, |group| {
+                    done.extend(group.checks.keys());
+                    group.patrol(self, patience);
+                    Ok(())
+                });
+            }
+        }
+        let untidy = std::mem::take(&mut *self.engine.untidy.lock());
+        for process in untidy {
+            process.untidy.store(false, Release);
+            if process.has_news() {
+                process.ring(self.host, None);
+            }
+        }
+        let is_busy = || !self.engine.checkpoints.is_empty() || !self.engine.untidy.lock().is_empty();
+        if is_busy() {
+            return true;
+        }
+        self.engine.patrolling.store(false, SeqCst);
+        // Whoever made work since the first look may have seen the flag still set.
+        is_busy() && !self.engine.patrolling.swap(true, SeqCst)
+    }
+
+    /// Rolls back every open checkpoint, from a thread that may block.
+    pub fn shut_down(self) {
+        while self
+            .unsettled()
+            .iter()
+            .filter(|checkpoint| checkpoint.is_open())
+            .any(|c| self.expire(c, Cause::Lost).is_ok())
+        {}
+    }
+
+    fn unsettled(self) -> Vec<Arc<Checkpoint<T>>> {
+        let mut checkpoints: Vec<_> = self.engine.checkpoints.iter().map(|entry| entry.value().clone()).collect();
+        checkpoints.sort_unstable_by_key(|checkpoint| checkpoint.id);
+        checkpoints
+    }
+}
+
+impl<T> Group<T> {
+    fn patrol(&mut self, ops: Ops<'_, T>, patience: Duration) {
+        let mut ids: Vec<CheckId> = self.checks.keys().copied().collect();
+        ids.sort_unstable();
+        let mut owners = FxHashSet::default();
+        for id in ids {
+            let Some(check) = self.checks.get(&id) else { continue };
+            match check.checkpoint.status() {
+                // Its timer may have fired while it was delayed.
+                Status::Open if check.checkpoint.is_overdue() => self.fail(ops, id, Cause::Timeout),
+                // A join can close a cycle without anybody blocking.
+                Status::Open if owners.insert(check.start.pid) => self.break_cycle(ops, check.start.pid),
+                Status::Delayed => self.defend(ops, id),
+                _ => {}
+            }
+        }
+        self.warn_of_unread(ops, patience);
+    }
+
+    /// A commit that keeps being delayed by ever newer checkpoints has the newest re-run.
+    fn defend(&mut self, ops: Ops<'_, T>, id: CheckId) {
+        let Some(check) = self.checks.get_mut(&id) else { return };
+        let (start, age) = (check.start, check.checkpoint.age());
+        if self.segs.get(&start).is_none_or(|seg| seg.witness <= check.postponed.1) {
+            return;
+        }
+        check.postponed = (check.postponed.0 + 1, CheckId(ops.engine.last_check.load(Acquire)));
+        if check.postponed.0 > POSTPONEMENTS {
+            let younger =
+                self.open_upstream(start).into_iter().filter(|c| c.checkpoint.age() > age && c.start.pid != start.pid);
+            for victim in younger.map(|check| check.checkpoint.id).collect::<Vec<_>>() {
+                self.fail(ops, victim, Cause::Dependency);
+            }
+        }
+    }
+
+    /// Rewind cannot break a cycle through an outsider or an uninstrumented receive, only name it.
+    fn warn_of_unread(&mut self, ops: Ops<'_, T>, patience: Duration) {
+        let now = Instant::now();
+        let mut suspects: Vec<(Pid, Pid)> = Vec::new();
+        for (pid, member) in &mut self.members {
+            let oldest = member.unseen.iter().find_map(|id| Some((*id, member.inbox.get(id)?.from.pid)));
+            match (oldest, &mut member.unread) {
+                (Some((id, from)), Some((known, since, logged))) if id == *known => {
+                    if !*logged && now - *since >= patience {
+                        suspects.push((from, *pid));
+                    }
+                }
+                _ => member.unread = oldest.map(|(id, _)| (id, now, false)),
+            }
+        }
+        for (from, to) in suspects {
+            let Some(receiver) = self.members.get(&to) else { continue };
+            let senders = receiver.inbox.values().filter_map(|post| self.members.get(&post.from.pid));
+            let asker = senders.into_iter().find(|sender| sender.asked.contains(&to)).map(|sender| sender.process.pid);
+            let receiver_name = ops.host.describe(to);
+            if let Some(asker) = asker {
+                log::warn!(
+                    "a checkpoint looks stuck: {} waits for an answer from {receiver_name}, but the request is held until \
+                     the checkpoint settles, because {receiver_name} is an outsider or in an uninstrumented receive. \
+                     Instrument it, or wrap the request and its receive in rewind:irreversible/1",
+                    ops.host.describe(asker)
+                );
+            } else if receiver.open > 0 {
+                log::warn!(
+                    "a checkpoint looks stuck: its owner {receiver_name} is not in an instrumented receive, so a message \
+                     from {} is held until the checkpoint settles. Instrument the code that receives it, or use rewind:recv/1",
+                    ops.host.describe(from)
+                );
+            } else {
+                continue;
+            }
+            if let Some((.., logged)) = self.members.get_mut(&to).and_then(|member| member.unread.as_mut()) {
+                *logged = true;
+            }
+        }
+    }
+}

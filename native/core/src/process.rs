@@ -1,0 +1,131 @@
+//! What the engine knows of a process even while it is stable, and how it wakes one.
+
+use crate::engine::Shared;
+use crate::sync::{AtomicBool, AtomicU8, AtomicU64, Mutex};
+use crate::{Host, Pid, PostId, Wake};
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+
+/// Whether a process can be counted on to take its posts.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Role {
+    Unknown = 0,
+    /// It reads its mailbox with instrumented receives.
+    Receiver = 1,
+    /// A managed behaviour, which accepts a wake-up at any time.
+    Server = 2,
+}
+
+/// A wake-up may enter a mailbox only while the process is parked in an instrumented receive:
+/// anywhere else, user code could receive it.
+struct Bell<T> {
+    news: bool,
+    parked: bool,
+    rung: bool,
+    keyed: bool,
+    key: Option<T>,
+}
+
+pub struct Process<T> {
+    pub pid: Pid,
+    /// Changed only under the lock of the group that it leaves or, if none, joins.
+    pub(crate) group: Mutex<Option<Shared<T>>>,
+    bell: Mutex<Bell<T>>,
+    role: AtomicU8,
+    serial: AtomicU64,
+    /// Jobs in flight that carry its released messages. Nothing it sends may overtake them.
+    pub(crate) relays: AtomicU64,
+    /// Jobs in flight that run its hooks.
+    pub(crate) hooks: AtomicU64,
+    pub(crate) watched: AtomicBool,
+    pub(crate) dead: AtomicBool,
+    /// The janitor has it on its list.
+    pub(crate) untidy: AtomicBool,
+    pub(crate) untracked: AtomicBool,
+}
+
+impl<T> Process<T> {
+    pub(crate) fn new(pid: Pid) -> Self {
+        Process {
+            pid,
+            group: Mutex::new(None),
+            bell: Mutex::new(Bell { news: false, parked: false, rung: false, keyed: false, key: None }),
+            role: AtomicU8::new(Role::Unknown as u8),
+            serial: AtomicU64::new(0),
+            relays: AtomicU64::new(0),
+            hooks: AtomicU64::new(0),
+            watched: AtomicBool::new(false),
+            dead: AtomicBool::new(false),
+            untidy: AtomicBool::new(false),
+            untracked: AtomicBool::new(false),
+        }
+    }
+
+    pub fn role(&self) -> Role {
+        match self.role.load(Acquire) {
+            1 => Role::Receiver,
+            2 => Role::Server,
+            _ => Role::Unknown,
+        }
+    }
+
+    pub fn set_role(&self, role: Role) {
+        self.role.store(role as u8, Release);
+    }
+
+    /// While set, servers treat its calls as an outsider's.
+    pub fn set_untracked(&self, untracked: bool) {
+        self.untracked.store(untracked, Release);
+    }
+
+    pub fn is_relaying(&self) -> bool {
+        self.relays.load(Acquire) > 0
+    }
+
+    pub fn is_running_hooks(&self) -> bool {
+        self.hooks.load(Acquire) > 0
+    }
+
+    /// Lets the engine wake the process, unless there is news that it must [`crate::Ops::sync`]
+    /// first. `key` may store the term that the wake-up has to carry, and says whether it did.
+    pub fn park(&self, key: impl FnOnce(&mut Option<T>) -> bool) -> bool {
+        let mut bell = self.bell.lock();
+        if !bell.news {
+            bell.keyed = key(&mut bell.key);
+            bell.parked = true;
+        }
+        !bell.news
+    }
+
+    /// True if a wake-up was sent since [`Process::park`].
+    pub fn unpark(&self) -> bool {
+        let mut bell = self.bell.lock();
+        bell.parked = false;
+        std::mem::take(&mut bell.rung)
+    }
+
+    pub fn has_news(&self) -> bool {
+        self.bell.lock().news
+    }
+
+    pub(crate) fn set_news(&self, news: bool) {
+        self.bell.lock().news = news;
+    }
+
+    pub(crate) fn ring(&self, host: &dyn Host<T>, post: Option<PostId>) {
+        let mut bell = self.bell.lock();
+        bell.news = true;
+        if bell.parked && !std::mem::replace(&mut bell.rung, true) {
+            host.wake(self.pid, Wake::Parked(bell.key.as_ref().filter(|_| bell.keyed)));
+        }
+        if self.role() == Role::Server {
+            host.wake(self.pid, Wake::Server(post));
+        }
+    }
+
+    /// Numbers its segments and the posts sent to it. Only under the lock of its group.
+    pub(crate) fn next_serial(&self) -> u64 {
+        let serial = self.serial.load(Relaxed) + 1;
+        self.serial.store(serial, Relaxed);
+        serial
+    }
+}

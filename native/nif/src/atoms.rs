@@ -1,0 +1,23 @@
+//! The atoms of the interface with `rewind_nif`.
+
+rustler::atoms! {
+    wake_tag = "$rewind_wake",
+    rewind_checkpoint, work, patrol, log, ok, none,
+
+    // Requests.
+    sync, check, commit, rollback, abandon, leave, post, hold, admit, take, observe, receive_bare,
+    block, spawned, adopt, started, end, notice, quit, gone, track, hook, effect, irreversible,
+    let_through, active, role, untracked, busy, info, history, status, expire, stats, enlist,
+    next_job, finish, shut_down, workers, log_level,
+
+    // Their arguments.
+    carry_on, report, resume, direct, alias, tell, ask, call, unknown, resumable, not_resumable,
+    idle, receiver, server, receive_ = "receive",
+
+    // Results.
+    rewound, stable, heavy, not_owner, closed, refused, speculative, wait, queued, ended, outsider,
+    bare, needs_place, retry, news, not_started, relay, hooks, reap, left_behind, rewind,
+    open, delayed, settled, rolled_back, send, spawn, on_commit, on_rollback,
+    owner, dependency, deadlock, timeout, max_events, lost, nodedown,
+    checkpoints, events, held, checks, deadlocks, error, warning, debug,
+}

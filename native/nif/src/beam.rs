@@ -1,0 +1,98 @@
+//! The engine's host: its effects, as signals of the BEAM.
+
+use crate::kept::Kept;
+use crate::{ENGINE, atoms, logging, service};
+use rewind_core::{Host, Ops, Pid, Wake};
+use rustler::sys::ErlNifTerm;
+use rustler::{Encoder, Env, LocalPid, Monitor, NifResult, Resource, ResourceArc, Term};
+use std::sync::LazyLock;
+
+pub struct Beam<'a> {
+    pub env: Env<'a>,
+    dirty: bool,
+}
+
+/// Runs operations of the engine on behalf of a NIF call or a callback.
+pub fn with_ops<'a, R>(env: Env<'a>, dirty: bool, run: impl FnOnce(Ops<'_, Kept>) -> R) -> R {
+    let beam = Beam { env, dirty };
+    let result = run(ENGINE.ops(&beam));
+    logging::flush(env);
+    result
+}
+
+/// A local pid is an immediate term, so its word identifies it in every environment.
+pub fn to_pid(term: Term<'_>) -> NifResult<Pid> {
+    term.decode::<LocalPid>()?;
+    // SAFETY: a term is one machine word.
+    Ok(Pid(unsafe { std::mem::transmute::<ErlNifTerm, usize>(term.as_c_arg()) } as u64))
+}
+
+pub fn from_pid(env: Env<'_>, pid: Pid) -> Term<'_> {
+    // SAFETY: every `Pid` in the engine was made by `to_pid`, from an immediate term.
+    unsafe { Term::new(env, std::mem::transmute::<usize, ErlNifTerm>(pid.0 as usize)) }
+}
+
+pub fn send(env: Env<'_>, pid: Pid, message: Term<'_>) {
+    let Ok(pid) = from_pid(env, pid).decode::<LocalPid>() else { return };
+    // SAFETY: `env` is the calling thread's, and without a message environment the term is only
+    // read and copied. A dead receiver is no error, as with `!`.
+    unsafe { rustler::sys::enif_send(env.as_c_arg(), pid.as_c_arg(), std::ptr::null_mut(), message.as_c_arg()) };
+}
+
+struct Watcher;
+
+#[rustler::resource_impl]
+impl Resource for Watcher {
+    fn down<'a>(&'a self, env: Env<'a>, pid: LocalPid, _: Monitor) {
+        // A panic must not unwind into the emulator.
+        let _ = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| {
+            if let Ok(pid) = to_pid(pid.encode(env)) {
+                with_ops(env, false, |ops| ops.gone(pid));
+            }
+        }));
+    }
+}
+
+/// Each resource keeps its monitors behind one lock, hence several.
+static WATCHERS: LazyLock<[ResourceArc<Watcher>; 31]> =
+    LazyLock::new(|| std::array::from_fn(|_| ResourceArc::new(Watcher)));
+
+impl Host<Kept> for Beam<'_> {
+    fn wake(&self, pid: Pid, wake: Wake<'_, Kept>) {
+        let key = match wake {
+            Wake::Parked(Some(key)) => key.encode(self.env),
+            Wake::Parked(None) => atoms::wake_tag().encode(self.env),
+            Wake::Server(post) => post.map_or(0, |id| id.0).encode(self.env),
+        };
+        send(self.env, pid, (atoms::wake_tag(), key).encode(self.env));
+    }
+
+    fn deliver(&self, pid: Pid, message: &Kept) {
+        message.with(|message| send(self.env, pid, message));
+    }
+
+    fn watch(&self, pid: Pid) -> bool {
+        let watcher = &WATCHERS[pid.0 as usize % WATCHERS.len()];
+        from_pid(self.env, pid).decode().is_ok_and(|pid| self.env.monitor(watcher, &pid).is_some())
+    }
+
+    fn alive(&self, pid: Pid) -> bool {
+        from_pid(self.env, pid).decode().is_ok_and(|pid| self.env.is_process_alive(pid))
+    }
+
+    fn summon_worker(&self, worker: usize) {
+        service::tell(self.env, worker, atoms::work().encode(self.env));
+    }
+
+    fn summon_janitor(&self) {
+        service::tell(self.env, service::JANITOR, atoms::patrol().encode(self.env));
+    }
+
+    fn may_block(&self) -> bool {
+        self.dirty
+    }
+
+    fn describe(&self, pid: Pid) -> String {
+        format!("{:?}", from_pid(self.env, pid))
+    }
+}

@@ -1,0 +1,70 @@
+//! Requests: an atom, or a tuple that starts with one.
+
+use crate::beam::to_pid;
+use crate::kept::Kept;
+use rewind_core::{Checkpoint, Pid};
+use rustler::types::tuple::get_tuple;
+use rustler::{Atom, Decoder, Error, NifResult, Resource, Term};
+use std::panic::{RefUnwindSafe, UnwindSafe};
+use std::sync::Arc;
+
+pub struct CheckpointRef(pub Arc<Checkpoint<Kept>>);
+
+// As for a process's handle.
+impl UnwindSafe for CheckpointRef {}
+impl RefUnwindSafe for CheckpointRef {}
+
+#[rustler::resource_impl]
+impl Resource for CheckpointRef {}
+
+pub struct Request<'a> {
+    pub name: Atom,
+    fields: Vec<Term<'a>>,
+}
+
+/// Fields count from 1, after the name.
+impl<'a> Request<'a> {
+    pub fn new(term: Term<'a>) -> NifResult<Self> {
+        let fields = if term.is_atom() { Vec::new() } else { get_tuple(term)? };
+        Ok(Request { name: fields.first().unwrap_or(&term).decode()?, fields })
+    }
+
+    pub fn term(&self, field: usize) -> NifResult<Term<'a>> {
+        self.fields.get(field).copied().ok_or(Error::BadArg)
+    }
+
+    pub fn get<T: Decoder<'a>>(&self, field: usize) -> NifResult<T> {
+        self.term(field)?.decode()
+    }
+
+    /// `None` for any atom.
+    pub fn optional(&self, field: usize) -> NifResult<Option<u64>> {
+        if self.term(field)?.is_atom() { Ok(None) } else { self.get(field).map(Some) }
+    }
+
+    pub fn pid(&self, field: usize) -> NifResult<Pid> {
+        to_pid(self.term(field)?)
+    }
+
+    pub fn keep(&self, field: usize) -> NifResult<Kept> {
+        self.term(field).map(Kept::new)
+    }
+
+    pub fn checkpoint(&self, field: usize) -> NifResult<&'a Arc<Checkpoint<Kept>>> {
+        self.get::<&CheckpointRef>(field).map(|resource| &resource.0)
+    }
+
+    pub fn choice<T: Copy>(&self, field: usize, choices: &[(Atom, T)]) -> NifResult<T> {
+        let atom: Atom = self.get(field)?;
+        choices.iter().find(|(name, _)| *name == atom).map(|(_, value)| *value).ok_or(Error::BadArg)
+    }
+}
+
+/// A `match` on the name of a request, with each atom given by its function in `atoms`.
+macro_rules! dispatch {
+    ($request:expr, { $($name:ident => $result:expr,)+ }) => {
+        $(if $request.name == $crate::atoms::$name() { $result } else)+ { return Err(rustler::Error::BadArg) }
+    };
+}
+
+pub(crate) use dispatch;

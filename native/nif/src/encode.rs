@@ -1,0 +1,175 @@
+//! The engine's results as terms. `rewind_nif` declares the same shapes as types.
+
+use crate::atoms;
+use crate::beam::from_pid;
+use crate::kept::Kept;
+use rewind_core::{
+    Cause, Committed, Error, Happening, HistoryEvent, Hook, Info, Item, Left, News, Parcel, Pid, Point, PostId, Posted,
+    Receipt, Rewind, Route, SegId, Stats, Status, Taken, Work,
+};
+use rustler::types::tuple::make_tuple;
+use rustler::{Encoder, Env, Term};
+
+pub trait ToTerm {
+    fn to_term<'a>(&self, env: Env<'a>) -> Term<'a>;
+}
+
+macro_rules! tuple {
+    ($env:expr; $($field:expr),+) => { make_tuple($env, &[$($field.to_term($env)),+]) };
+}
+
+macro_rules! encoded_as_is {
+    ($($type:ty),+) => {
+        $(impl ToTerm for $type {
+            fn to_term<'a>(&self, env: Env<'a>) -> Term<'a> {
+                self.encode(env)
+            }
+        })+
+    };
+}
+
+encoded_as_is!(bool, u64, usize, Kept, Term<'_>);
+
+impl ToTerm for () {
+    fn to_term<'a>(&self, env: Env<'a>) -> Term<'a> {
+        atoms::ok().encode(env)
+    }
+}
+
+impl<T: ToTerm> ToTerm for Option<T> {
+    fn to_term<'a>(&self, env: Env<'a>) -> Term<'a> {
+        self.as_ref().map_or_else(|| atoms::none().encode(env), |value| value.to_term(env))
+    }
+}
+
+impl<T: ToTerm> ToTerm for Vec<T> {
+    fn to_term<'a>(&self, env: Env<'a>) -> Term<'a> {
+        self.iter().rev().fold(Term::list_new_empty(env), |list, item| list.list_prepend(item.to_term(env)))
+    }
+}
+
+impl<T: ToTerm> ToTerm for Result<T, Error> {
+    fn to_term<'a>(&self, env: Env<'a>) -> Term<'a> {
+        match self {
+            Ok(value) => return value.to_term(env),
+            Err(Error::Rewound) => atoms::rewound(),
+            Err(Error::Stable) => atoms::stable(),
+            Err(Error::Heavy) => atoms::heavy(),
+            Err(Error::NotOwner) => atoms::not_owner(),
+            Err(Error::Closed) => atoms::closed(),
+            Err(Error::NotResumable) => atoms::not_resumable(),
+            Err(Error::Refused) => atoms::refused(),
+        }
+        .encode(env)
+    }
+}
+
+/// Implements [`ToTerm`] from `|value, env| term`.
+macro_rules! to_term {
+    ($($type:ty => |$value:ident, $env:ident| $term:expr;)+) => {
+        $(impl ToTerm for $type {
+            fn to_term<'a>(&self, $env: Env<'a>) -> Term<'a> {
+                let $value = self;
+                $term.encode($env)
+            }
+        })+
+    };
+}
+
+to_term! {
+    Pid => |pid, env| from_pid(env, *pid);
+    Point => |point, env| point.0;
+    PostId => |id, env| id.0;
+    SegId => |seg, env| tuple!(env; seg.pid, seg.serial);
+    Route => |route, env| match route {
+        Route::Direct => atoms::direct(),
+        Route::Alias => atoms::alias(),
+        Route::Notice => atoms::notice(),
+    };
+    Cause => |cause, env| match cause {
+        Cause::Owner => atoms::owner(),
+        Cause::Dependency => atoms::dependency(),
+        Cause::Deadlock => atoms::deadlock(),
+        Cause::Timeout => atoms::timeout(),
+        Cause::MaxEvents => atoms::max_events(),
+        Cause::Lost => atoms::lost(),
+        Cause::Nodedown => atoms::nodedown(),
+    };
+    Status => |status, env| match status {
+        Status::Open => atoms::open().encode(env),
+        Status::Delayed => atoms::delayed().encode(env),
+        Status::Settled => atoms::settled().encode(env),
+        Status::RolledBack(cause) => tuple!(env; atoms::rolled_back(), cause),
+    };
+    Committed => |committed, env| match committed {
+        Committed::Stable => atoms::settled(),
+        Committed::Speculative => atoms::speculative(),
+    };
+    Left => |left, env| match left {
+        Left::Done => atoms::ok().encode(env),
+        Left::Wait(seg) => tuple!(env; atoms::wait(), seg),
+    };
+    Posted => |posted, env| match posted {
+        Posted::Done => atoms::ok().encode(env),
+        Posted::Queued(id) => tuple!(env; atoms::queued(), id),
+        Posted::Ended => atoms::ended().encode(env),
+        Posted::Outsider => atoms::outsider().encode(env),
+        Posted::Bare => atoms::bare().encode(env),
+    };
+    Taken => |taken, env| match taken {
+        Taken::Done(point) => tuple!(env; atoms::ok(), point),
+        Taken::NeedsPlace => atoms::needs_place().encode(env),
+        Taken::Wait(seg) => tuple!(env; atoms::wait(), seg),
+        Taken::Gone => atoms::gone().encode(env),
+        Taken::Retry => atoms::retry().encode(env),
+    };
+    Item<Term<'_>> => |item, env| tuple!(env; item.id, item.from, item.route, item.body);
+    Receipt => |receipt, env| match receipt {
+        Receipt::Speculative(id) => tuple!(env; id, atoms::speculative()),
+        Receipt::Stable(id) => tuple!(env; id, atoms::stable()),
+    };
+    Box<Rewind> => |rewind, env| {
+        let failure = rewind.failure.map(|failure| tuple!(env; failure.cause, failure.check.map_or(0, |id| id.0)));
+        tuple!(env; atoms::rewind(), rewind.point, rewind.resume, failure, rewind.cause, rewind.vanish,
+            rewind.keeps_point, rewind.receipts, rewind.vanished, rewind.changed)
+    };
+    News<Kept, Term<'_>> => |news, env| tuple!(env; news.rewind, news.floor, news.fresh, news.remaining, news.aborted);
+    Parcel<Kept> => |parcel, env| match parcel {
+        Parcel::To(pid, message) => tuple!(env; pid, message),
+        Parcel::Addressed(pair) => pair.encode(env),
+    };
+    Work<Kept> => |work, env| match work {
+        Work::Relay(parcels) => tuple!(env; atoms::relay(), parcels),
+        Work::Hooks(hooks) => tuple!(env; atoms::hooks(), hooks),
+        Work::Reap(pids) => tuple!(env; atoms::reap(), pids),
+        Work::LeftBehind(actions) => tuple!(env; atoms::left_behind(), actions),
+        Work::Gone(pid) => tuple!(env; atoms::gone(), pid),
+    };
+    Info<Term<'_>> => |info, env| tuple!(env; info.handle, info.participants, info.depends_on, info.held, info.irreversible);
+    HistoryEvent<Term<'_>> => |event, env| {
+        let (kind, detail) = match &event.what {
+            Happening::Check(handle) => (atoms::check(), Some(*handle).to_term(env)),
+            Happening::Commit(handle) => (atoms::commit(), Some(*handle).to_term(env)),
+            Happening::Send(to) => (atoms::send(), to.to_term(env)),
+            Happening::Receive(from) => (atoms::receive_(), from.to_term(env)),
+            Happening::Observe(pid) => (atoms::observe(), pid.to_term(env)),
+            Happening::Spawn(pid) => (atoms::spawn(), pid.to_term(env)),
+            Happening::Hook(Hook::Commit) => (atoms::on_commit(), atoms::none().encode(env)),
+            Happening::Hook(Hook::Rollback) => (atoms::on_rollback(), atoms::none().encode(env)),
+            Happening::Effect => (atoms::effect(), atoms::none().encode(env)),
+            Happening::Irreversible(action) => (atoms::irreversible(), action.encode(env)),
+            Happening::End => (atoms::end(), atoms::none().encode(env)),
+        };
+        tuple!(env; event.pid, kind, detail)
+    };
+    Stats => |stats, env| vec![
+        (atoms::checkpoints(), stats.checkpoints),
+        (atoms::events(), stats.events),
+        (atoms::held(), stats.held),
+        (atoms::checks(), stats.checks),
+        (atoms::settled(), stats.settled),
+        (atoms::rolled_back(), stats.rolled_back),
+        (atoms::deadlocks(), stats.deadlocks),
+        (atoms::irreversible(), stats.irreversible),
+    ];
+}

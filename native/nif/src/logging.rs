@@ -1,0 +1,48 @@
+//! Forwards `log` records to Erlang's `logger`, by way of the janitor.
+//!
+//! A record is made where there is no environment to send from, so it waits for the end of the call.
+
+use crate::{atoms, service};
+use log::{Level, LevelFilter, Log, Metadata, Record};
+use rustler::{Encoder, Env};
+use std::cell::RefCell;
+
+thread_local!(static RECORDS: RefCell<Vec<(Level, String)>> = const { RefCell::new(Vec::new()) });
+
+struct Forwarder;
+
+impl Log for Forwarder {
+    fn enabled(&self, metadata: &Metadata<'_>) -> bool {
+        metadata.level() <= log::max_level()
+    }
+
+    fn log(&self, record: &Record<'_>) {
+        let entry = (record.level(), record.args().to_string());
+        RECORDS.with_borrow_mut(|records| records.push(entry));
+    }
+
+    fn flush(&self) {}
+}
+
+pub fn install() {
+    if log::set_logger(&Forwarder).is_ok() {
+        set_debug(false);
+        std::panic::set_hook(Box::new(|panic| log::error!("the native library {panic}")));
+    }
+}
+
+pub fn set_debug(debug: bool) {
+    log::set_max_level(if debug { LevelFilter::Debug } else { LevelFilter::Info });
+}
+
+pub fn flush(env: Env<'_>) {
+    for (level, text) in RECORDS.take() {
+        let level = match level {
+            Level::Error => atoms::error(),
+            Level::Warn => atoms::warning(),
+            Level::Info => atoms::info(),
+            Level::Debug | Level::Trace => atoms::debug(),
+        };
+        service::tell(env, service::JANITOR, (atoms::log(), level, text).encode(env));
+    }
+}

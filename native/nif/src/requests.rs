@@ -1,0 +1,149 @@
+//! The requests that a process makes about itself. `rewind_nif` lists them as a type.
+
+use crate::beam::with_ops;
+use crate::decode::{CheckpointRef, Request, dispatch};
+use crate::encode::ToTerm;
+use crate::kept::Kept;
+use crate::process::{caller, park_on};
+use crate::{ENGINE, atoms, service};
+use rewind_core::{
+    Blocked, CheckId, Hook, Intent, Mode, Ops, Options, Pid, Place, Point, PostId, Process, Role, Route, SegId,
+};
+use rustler::{Encoder, Env, NifResult, ResourceArc, Term};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+type Me<'a> = &'a Arc<Process<Kept>>;
+
+#[rustler::nif]
+fn run<'a>(env: Env<'a>, handle: Term<'a>, request: Term<'a>) -> NifResult<Term<'a>> {
+    with_ops(env, false, |ops| serve(env, ops, caller(handle)?, &Request::new(request)?))
+}
+
+#[rustler::nif(schedule = "DirtyCpu")]
+fn run_dirty<'a>(env: Env<'a>, handle: Term<'a>, request: Term<'a>) -> NifResult<Term<'a>> {
+    with_ops(env, true, |ops| serve(env, ops, caller(handle)?, &Request::new(request)?))
+}
+
+fn serve<'a>(env: Env<'a>, ops: Ops<'_, Kept>, me: Me<'_>, request: &Request<'a>) -> NifResult<Term<'a>> {
+    let copy = |kept: &Kept| kept.encode(env);
+    Ok(dispatch!(request, {
+        sync => match ops.sync(me, copy) {
+            Ok(news) => (news.to_term(env), me.is_relaying()).encode(env),
+            error => error.to_term(env),
+        },
+        post => post(ops, me, request)?.to_term(env),
+        take => ops.take(me, PostId(request.get(1)?), place(request)?).to_term(env),
+        block => block(env, ops, me, request)?,
+        check => check(env, ops, me, request)?,
+        commit => ops.commit(me, request.checkpoint(1)?).to_term(env),
+        receive_bare => ops.receive_bare(me).map(|()| me.has_news()).to_term(env),
+        leave => ops.leave(me, Point(request.optional(1)?.unwrap_or(u64::MAX))).to_term(env),
+        rollback => ops.rollback(me, request.checkpoint(1)?, mode(request)?).to_term(env),
+        effect => ops.effect(me).to_term(env),
+        spawned => ops.spawned(me, request.pid(1)?).to_term(env),
+        observe => ops.observe(me, PostId(request.get(1)?), place(request)?).to_term(env),
+        admit => ops.admit(me, request.pid(1)?, PostId(request.get(2)?)).to_term(env),
+        hold => ops.hold(me, request.get(1)?, request.keep(2)?).to_term(env),
+        abandon => ops.abandon(me).to_term(env),
+        adopt => match ENGINE.find(request.pid(1)?) {
+            Some(parent) => ops.spawned(&parent, me.pid).to_term(env),
+            None => atoms::stable().encode(env),
+        },
+        started => ops.started(me).to_term(env),
+        end => ops.end(me, request.keep(1)?).to_term(env),
+        notice => notice(env, ops, request.pid(1)?, request.pid(2)?).to_term(env),
+        quit => ops.quit(me).to_term(env),
+        track => ops.track(me, request.pid(1)?, request.get(2)?, request.keep(3)?, request.keep(4)?).to_term(env),
+        hook => {
+            let when = request.choice(1, &[(atoms::on_commit(), Hook::Commit), (atoms::on_rollback(), Hook::Rollback)])?;
+            ops.hook(me, when, request.keep(2)?).to_term(env)
+        },
+        irreversible => ops.irreversible(me, request.keep(1)?).to_term(env),
+        let_through => match request.pid(1) {
+            Ok(pid) => ops.let_through(me, Some(pid), None).to_term(env),
+            Err(_) => ops.let_through(me, None, Some(request.get(1)?)).to_term(env),
+        },
+        active => ops.active(me, copy).to_term(env),
+        role => me.set_role(request.choice(1, &[(atoms::receiver(), Role::Receiver), (atoms::server(), Role::Server)])?).to_term(env),
+        untracked => me.set_untracked(request.get(1)?).to_term(env),
+        busy => (me.is_relaying(), me.is_running_hooks()).encode(env),
+    }))
+}
+
+fn place(request: &Request<'_>) -> NifResult<Place> {
+    let places = [
+        (atoms::unknown(), Place::Unknown),
+        (atoms::resumable(), Place::Resumable),
+        (atoms::not_resumable(), Place::NotResumable),
+    ];
+    request.choice(2, &places)
+}
+
+fn mode(request: &Request<'_>) -> NifResult<Mode> {
+    let modes = [
+        (atoms::carry_on(), Mode::CarryOn),
+        (atoms::report(), Mode::Report),
+        (atoms::abandon(), Mode::Abandon),
+        (atoms::resume(), Mode::Resume),
+    ];
+    request.choice(2, &modes)
+}
+
+fn post(ops: Ops<'_, Kept>, me: Me<'_>, request: &Request<'_>) -> NifResult<impl ToTerm> {
+    let route = request.choice(2, &[(atoms::direct(), Route::Direct), (atoms::alias(), Route::Alias)])?;
+    let intent = match request.optional(3)? {
+        Some(token) => Intent::Reply(token),
+        None => request
+            .choice(3, &[(atoms::call(), Intent::Call), (atoms::tell(), Intent::Tell), (atoms::ask(), Intent::Ask)])?,
+    };
+    Ok(ops.post(me, request.pid(1)?, route, intent, request.keep(4)?))
+}
+
+fn block<'a>(env: Env<'a>, ops: Ops<'_, Kept>, me: Me<'_>, request: &Request<'a>) -> NifResult<Term<'a>> {
+    let why = if let Ok(callee) = request.pid(1) {
+        Blocked::Call(callee)
+    } else if let Ok((pid, serial)) = request.get::<(Term<'_>, u64)>(1) {
+        Blocked::Stable(SegId { pid: crate::beam::to_pid(pid)?, serial })
+    } else {
+        request.choice(1, &[(atoms::receive_(), Blocked::Receive), (atoms::idle(), Blocked::Idle)])?
+    };
+    let key = request.term(2)?;
+    if me.has_news() {
+        return Ok(false.encode(env));
+    }
+    Ok(ops.block(me, why).map(|()| park_on(me, key)).to_term(env))
+}
+
+fn check<'a>(env: Env<'a>, ops: Ops<'_, Kept>, me: Me<'_>, request: &Request<'a>) -> NifResult<Term<'a>> {
+    if !service::is_serving() {
+        return Ok(atoms::not_started().encode(env));
+    }
+    let options = Options {
+        deadline: request.optional(1)?.and_then(|ms| Instant::now().checked_add(Duration::from_millis(ms))),
+        max_events: request.optional(2)?.unwrap_or(u64::MAX),
+        strict: request.get(3)?,
+        serializable: request.get(4)?,
+        transaction: request.get(5)?,
+        attempt: request.get(6)?,
+        age: request.optional(7)?.map(CheckId),
+    };
+    let label = request.term(8)?;
+    let checkpoint = ENGINE.checkpoint(me, options);
+    let resource = ResourceArc::new(CheckpointRef(checkpoint.clone()));
+    let handle = (atoms::rewind_checkpoint(), checkpoint.id.0, resource).encode(env);
+    let point = ops.check(&checkpoint, Kept::new((handle, label).encode(env)));
+    Ok(point.map(|point| (handle, point.0).encode(env)).to_term(env))
+}
+
+fn notice(env: Env<'_>, ops: Ops<'_, Kept>, ended: Pid, watcher: Pid) -> impl ToTerm {
+    // An abort is a `'DOWN'` message, whose last field is the reason.
+    let fail = |abort: &Kept, reason: &Kept| match abort
+        .encode(env)
+        .decode::<(Term<'_>, Term<'_>, Term<'_>, Term<'_>, Term<'_>)>()
+    {
+        Ok((tag, monitor, kind, object, _)) => Kept::new((tag, monitor, kind, object, reason).encode(env)),
+        Err(_) => abort.with(Kept::new),
+    };
+    ops.notice(ended, watcher, |reason| reason.with(Kept::new), fail)
+}

@@ -1,0 +1,100 @@
+//! The requests that are not about the caller: inspection, and those of the workers and the janitor.
+
+use crate::beam::{from_pid, send, to_pid, with_ops};
+use crate::decode::{Request, dispatch};
+use crate::encode::ToTerm;
+use crate::kept::Kept;
+use crate::{ENGINE, atoms, logging};
+use parking_lot::Mutex;
+use rewind_core::{Cause, Job, Ops, Pid, Role, WORKERS};
+use rustler::{Encoder, Env, Error, NifResult, Resource, ResourceArc, Term};
+use std::panic::{RefUnwindSafe, UnwindSafe};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::{Acquire, Release};
+use std::time::Duration;
+
+pub const JANITOR: usize = WORKERS;
+
+/// The pids of the workers and then the janitor, or 0.
+static STAFF: [AtomicU64; WORKERS + 1] = [const { AtomicU64::new(0) }; WORKERS + 1];
+
+pub fn tell(env: Env<'_>, who: usize, message: Term<'_>) {
+    if let Some(pid) = STAFF.get(who).map(|pid| pid.load(Acquire)).filter(|pid| *pid != 0) {
+        send(env, Pid(pid), message);
+    }
+}
+
+pub fn is_serving() -> bool {
+    STAFF[JANITOR].load(Acquire) != 0
+}
+
+/// A job that a worker has taken. It is finished even if the worker dies.
+struct Taken(Mutex<Option<Job<Kept>>>);
+
+impl UnwindSafe for Taken {}
+impl RefUnwindSafe for Taken {}
+
+impl Taken {
+    fn finish(&self, ops: Ops<'_, Kept>) {
+        if let Some(job) = self.0.lock().take() {
+            job.finish(ops);
+        }
+    }
+}
+
+#[rustler::resource_impl]
+impl Resource for Taken {
+    fn destructor(self, env: Env<'_>) {
+        with_ops(env, false, |ops| self.finish(ops));
+    }
+}
+
+#[rustler::nif]
+fn ask<'a>(env: Env<'a>, request: Term<'a>) -> NifResult<Term<'a>> {
+    with_ops(env, false, |ops| serve(env, ops, false, &Request::new(request)?))
+}
+
+#[rustler::nif(schedule = "DirtyCpu")]
+fn ask_dirty<'a>(env: Env<'a>, request: Term<'a>) -> NifResult<Term<'a>> {
+    with_ops(env, true, |ops| serve(env, ops, true, &Request::new(request)?))
+}
+
+fn serve<'a>(env: Env<'a>, ops: Ops<'_, Kept>, dirty: bool, request: &Request<'a>) -> NifResult<Term<'a>> {
+    let copy = |kept: &Kept| kept.encode(env);
+    let heavy = atoms::heavy().encode(env);
+    Ok(dispatch!(request, {
+        next_job => match ENGINE.next_job(request.get(1)?, dirty) {
+            Ok(Some(job)) => (job.work.to_term(env), ResourceArc::new(Taken(Mutex::new(Some(job))))).encode(env),
+            other => other.map(|_| None::<bool>).to_term(env),
+        },
+        finish => request.get::<&Taken>(1)?.finish(ops).to_term(env),
+        status => {
+            let checkpoint = request.checkpoint(1)?;
+            (checkpoint.status().to_term(env), from_pid(env, checkpoint.owner()), checkpoint.options.attempt).encode(env)
+        },
+        role => match ENGINE.find(request.pid(1)?).map_or(Role::Unknown, |process| process.role()) {
+            Role::Unknown => atoms::unknown(),
+            Role::Receiver => atoms::receiver(),
+            Role::Server => atoms::server(),
+        }.encode(env),
+        news => ENGINE.find(request.pid(1)?).map_or(Ok(false), |process| ops.is_rewound(&process)).to_term(env),
+        gone => ops.gone(request.pid(1)?).to_term(env),
+        info => ops.info(request.checkpoint(1)?, copy).to_term(env),
+        history => ops.history(request.checkpoint(1)?, copy).to_term(env),
+        expire => ops.expire(request.checkpoint(1)?, Cause::Timeout).to_term(env),
+        stats => ENGINE.stats().to_term(env),
+        patrol => if dirty { ops.patrol(Duration::from_millis(request.get(1)?)).encode(env) } else { heavy },
+        shut_down => if dirty {
+            STAFF[JANITOR].store(0, Release);
+            ops.shut_down().to_term(env)
+        } else {
+            heavy
+        },
+        workers => WORKERS.encode(env),
+        enlist => {
+            let who = request.optional(1)?.map_or(Some(JANITOR), |worker| usize::try_from(worker).ok().filter(|w| *w < WORKERS));
+            STAFF[who.ok_or(Error::BadArg)?].store(to_pid(env.pid().encode(env))?.0, Release).to_term(env)
+        },
+        log_level => logging::set_debug(request.get(1)?).to_term(env),
+    }))
+}
