@@ -17,7 +17,7 @@
 -export([context/3, site/2, fresh/2, derived_name/2]).
 -export([abstract/2, clause/3, call/4, invoke/5, raise/3, generated/1]).
 -export([descend/2, fold/3, binders/1, free/1, refresh/3]).
--export([attributes/2, defined/1, add_attribute/3, add_exported/4, spec/1, with_files/1]).
+-export([attributes/2, defined/1, add_attribute/3, add_exported/4, spec/1, with_files/1, includes/2]).
 
 -export_type([tree/0, forms/0, context/0, anno/0]).
 
@@ -166,6 +166,10 @@ spec({function, Anno, Name, Arity, _}) ->
     Any = {type, Anno, term, []},
     Type = {type, Anno, 'fun', [{type, Anno, product, lists:duplicate(Arity, Any)}, Any]},
     {attribute, Anno, spec, {{Name, Arity}, [Type]}}.
+
+-spec includes(string(), forms()) -> boolean().
+includes(Header, Forms) ->
+    lists:member(Header, [filename:basename(File) || {attribute, _, file, {File, _}} <- Forms]).
 
 %% @doc Pairs each form with the file that it was read from.
 -spec with_files(forms()) -> [{file:filename(), tree()}].

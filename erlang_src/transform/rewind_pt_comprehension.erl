@@ -34,8 +34,8 @@ comprehensions({op, A, '++', {lc, _, _, _} = Left, Right} = Append, Context) ->
         false ->
             parts(Append, Context)
     end;
-comprehensions({Kind, _, _, Qualifiers} = Node, Context) when Kind =:= lc; Kind =:= bc ->
-    case lists:all(fun is_known/1, Qualifiers) andalso rewind_pt_reach:is_resumable(Node) of
+comprehensions({Kind, _, Template, Qualifiers} = Node, Context) when Kind =:= lc; Kind =:= bc ->
+    case is_tuple(Template) andalso lists:all(fun is_known/1, Qualifiers) andalso rewind_pt_reach:is_resumable(Node) of
         true -> comprehension(parts(Node, Context), Context);
         false -> parts(Node, Context)
     end;
@@ -49,6 +49,8 @@ parts(Node, Context) ->
 -spec is_known(tree()) -> boolean().
 is_known({Tag, _, _, _}) when Tag =:= generate; Tag =:= b_generate -> true;
 is_known({zip, _, _}) -> false;
+%% A filter in some releases and an assignment in others.
+is_known({match, _, _, _}) -> false;
 is_known(Qualifier) -> not is_generator(Qualifier).
 
 -spec comprehension(tree(), context()) -> tree().
@@ -73,9 +75,9 @@ loops({bc, A, Template, Qualifiers}, Context) ->
     Segments =
         case Template of
             {bin, _, Own} -> Own;
-            _ -> [{bin_element, A, Template, default, [bitstring]}]
+            _ -> [bits(A, Template)]
         end,
-    Add = fun(Acc) -> {bin, A, [{bin_element, A, Acc, default, [bitstring]} | Segments]} end,
+    Add = fun(Acc) -> {bin, A, [bits(A, Acc) | Segments]} end,
     qualifiers(A, Qualifiers, Add, {bin, A, []}, fun done/1, Context).
 
 -spec done(tree()) -> tree().
@@ -86,32 +88,20 @@ done(Acc) -> Acc.
     Add :: fun((tree()) -> tree()), Next :: fun((tree()) -> tree()).
 qualifiers(_, [], Add, Acc, Next, _) ->
     Next(Add(Acc));
-qualifiers(A, [{b_generate, At, Pattern, Source} | Rest], Add, Acc, Next, Context) ->
-    %% Matching has no effects, so the compiler can do it all first, by its own rules.
-    Names = rewind_pt_ast:binders(Pattern),
-    {Bind, Bits} = fresh(At, Context),
-    Matches = {lc, A, {tuple, At, [{var, At, N} || N <- Names]}, [{b_generate, At, Pattern, Bits}]},
-    List = {block, At, [{match, At, Bind, Source}, rewind_pt_ast:refresh(Names, Matches, Context)]},
-    qualifiers(A, [{generate, At, {tuple, At, [{bind, At, N} || N <- Names]}, List} | Rest], Add, Acc, Next, Context);
-qualifiers(A, [{generate, At, Pattern, Source} | Rest], Add, Acc, Next, Context) ->
-    [{BindList, List}, {BindTail, Tail}, {BindSkipped, Skipped}, {BindSoFar, SoFar}] =
-        [fresh(At, Context) || _ <- lists:seq(1, 4)],
-    Name = {atom, At, rewind_pt_ast:derived_name("loop", Context)},
-    Free = rewind_pt_ast:free([Pattern, Rest, Add({nil, A})]),
-    Args = [{var, At, N} || N <- Free],
-    Again = fun(Remaining, Result) -> {invoke, At, resumable, Name, [Remaining, Result | Args]} end,
-    Body =
-        {'case', At, List, [
-            clause(At, [{cons, At, Pattern, BindTail}], [
-                qualifiers(A, Rest, Add, SoFar, fun(Result) -> Again(Tail, Result) end, Context)
-            ]),
-            clause(At, [{cons, At, {var, At, '_'}, BindSkipped}], [Again(Skipped, SoFar)]),
-            clause(At, [{nil, At}], [SoFar]),
-            rewind_pt_ast:raise(At, bad_generator, Context)
-        ]},
-    Head = [BindList, BindSoFar | [{bind, At, N} || N <- Free]],
-    Loop = {function, At, element(3, Name), length(Head), [clause(At, Head, [Body])]},
-    Next({invoke, At, resumable, {loop, fun() -> Loop end}, [Source, Acc | Args]});
+qualifiers(A, [{b_generate, At, {bin, _, Segments} = Pattern, Source} = Generator | Rest], Add, Acc, Next, Context) ->
+    case lists:all(fun takes_any_bits/1, Segments) of
+        true ->
+            Next(loop(A, Generator, Rest, Add, Acc, Context));
+        false ->
+            %% Matching has no effects, so the compiler can do it all first, and skip by its own rules.
+            Names = rewind_pt_ast:binders(Pattern),
+            {Bind, Bits} = fresh(At, Context),
+            Matches = {lc, A, {tuple, At, [{var, At, N} || N <- Names]}, [{b_generate, At, Pattern, Bits}]},
+            List = {block, At, [{match, At, Bind, Source}, rewind_pt_ast:refresh(Names, Matches, Context)]},
+            Next(loop(A, {generate, At, {tuple, At, [{bind, At, N} || N <- Names]}, List}, Rest, Add, Acc, Context))
+    end;
+qualifiers(A, [{generate, _, _, _} = Generator | Rest], Add, Acc, Next, Context) ->
+    Next(loop(A, Generator, Rest, Add, Acc, Context));
 qualifiers(A, [{guard_filter, At, Test} | Rest], Add, Acc, Next, Context) ->
     {'if', At, [
         {clause, At, [], [[Test]], [qualifiers(A, Rest, Add, Acc, Next, Context)]},
@@ -123,6 +113,44 @@ qualifiers(A, [Filter | Rest], Add, Acc, Next, Context) ->
         clause(A, [{atom, A, false}], [Next(Acc)]),
         rewind_pt_ast:raise(A, bad_filter, Context)
     ]}.
+
+-spec takes_any_bits(tree()) -> boolean().
+takes_any_bits({bin_element, _, Value, _, Type}) ->
+    IsNew = element(1, Value) =:= bind orelse Value =:= {var, element(2, Value), '_'},
+    IsNew andalso (Type =:= default orelse not lists:member(float, Type)).
+
+-spec loop(anno(), Generator :: tree(), [tree()], fun((tree()) -> tree()), Acc :: tree(), context()) -> tree().
+loop(A, {Kind, At, Pattern, Source}, Rest, Add, Acc, Context) ->
+    [{BindInput, Input}, {BindTail, Tail}, {BindSkipped, Skipped}, {BindSoFar, SoFar}] =
+        [fresh(At, Context) || _ <- lists:seq(1, 4)],
+    Name = rewind_pt_ast:derived_name("loop", Context),
+    Free = rewind_pt_ast:free([Pattern, Rest, Add({nil, A})]),
+    Args = [{var, At, N} || N <- Free],
+    Again = fun(Remaining, Result) -> {invoke, At, resumable, {atom, At, Name}, [Remaining, Result | Args]} end,
+    Take = [qualifiers(A, Rest, Add, SoFar, fun(Result) -> Again(Tail, Result) end, Context)],
+    Any = {var, At, '_'},
+    Clauses =
+        case {Kind, Pattern} of
+            {generate, _} ->
+                [
+                    clause(At, [{cons, At, Pattern, BindTail}], Take),
+                    clause(At, [{cons, At, Any, BindSkipped}], [Again(Skipped, SoFar)]),
+                    clause(At, [{nil, At}], [SoFar])
+                ];
+            {b_generate, {bin, _, Segments}} ->
+                [
+                    clause(At, [{bin, At, Segments ++ [bits(At, BindTail)]}], Take),
+                    clause(At, [{bin, At, [bits(At, Any)]}], [SoFar])
+                ]
+        end,
+    Body = {'case', At, Input, Clauses ++ [rewind_pt_ast:raise(At, bad_generator, Context)]},
+    Head = [BindInput, BindSoFar | [{bind, At, N} || N <- Free]],
+    Loop = {function, At, Name, length(Head), [clause(At, Head, [Body])]},
+    {invoke, At, resumable, {loop, fun() -> Loop end}, [Source, Acc | Args]}.
+
+-spec bits(anno(), tree()) -> tree().
+bits(A, Value) ->
+    {bin_element, A, Value, default, [bitstring]}.
 
 %% Until now a loop has stood in its call, inside a fun that keeps walks out of its variables.
 -spec lift(tree()) -> [tree(), ...].

@@ -2,32 +2,68 @@
 %% @doc Gets along with OTP's other parse transforms, and with the tools that read debug info.
 -module(rewind_pt_peers).
 
--export([expand_queries/2, keep_source/3]).
+-export([without_self/1, expand_queries/2, keep_source/3]).
 
+-type tree() :: rewind_pt_ast:tree().
 -type forms() :: rewind_pt_ast:forms().
 -type messages() :: rewind_pt_warnings:messages().
+
+%% @doc The compiler takes the attribute out, but forms read from debug info still have it.
+-spec without_self(tree()) -> tree().
+without_self({attribute, Anno, compile, Value}) ->
+    {attribute, Anno, compile, [O || O <- lists:flatten([Value]), O =/= {parse_transform, rewind_transform}]};
+without_self(Form) ->
+    Form.
 
 %% @doc The arguments of `fun2ms' and `qlc:q' are not code to be run, and only make sense as
 %% written. So their transforms go first; when their own turn comes, nothing is left to do.
 -spec expand_queries(forms(), [compile:option()]) -> {ok, forms(), messages()} | {error, messages(), messages()}.
 expand_queries(Forms, Options) ->
-    Code = [Form || Form <- Forms, is_code(Form)],
-    run(lists:usort(rewind_pt_ast:fold(fun query/2, [], Code)), Forms, Options, []).
+    Imported = [{F, A} || {qlc, Names} <- rewind_pt_ast:attributes(import, Forms), {q = F, A} <- Names],
+    Visit = fun(Node, Acc) -> {Node, transform_for(Node, Imported) ++ Acc} end,
+    Transforms = lists:usort(rewind_pt_ast:fold(Visit, [], lists:filter(fun is_code/1, Forms))),
+    %% QLC compiles the module with these options, and must not come back here.
+    case run(Transforms, Forms, proplists:delete(parse_transform, Options), []) of
+        {ok, Expanded, Warnings} = Result ->
+            case lists:member(qlc, Transforms) of
+                true -> {ok, [hide_queries(Form, Imported) || Form <- Expanded], Warnings};
+                false -> Result
+            end;
+        Error ->
+            Error
+    end.
 
--spec is_code(rewind_pt_ast:tree()) -> boolean().
+-spec is_code(tree()) -> boolean().
 is_code({function, _, _, _, _}) -> true;
 is_code({attribute, _, record, _}) -> true;
 is_code(_) -> false.
 
--spec query(tuple(), [module()]) -> {tuple(), [module()]}.
-query({call, _, {remote, _, {atom, _, M}, {atom, _, fun2ms}}, [{'fun', _, {clauses, _}}]} = Call, Acc) when
-    M =:= ets; M =:= dbg
-->
-    {Call, [ms_transform | Acc]};
-query({call, _, {remote, _, {atom, _, qlc}, {atom, _, q}}, [{lc, _, _, _} | _]} = Call, Acc) ->
-    {Call, [qlc | Acc]};
-query(Node, Acc) ->
-    {Node, Acc}.
+-spec transform_for(tuple(), [{q, arity()}]) -> [module()].
+transform_for({call, _, {remote, _, {atom, _, M}, {atom, _, fun2ms}}, [{'fun', _, {clauses, _}}]}, _) ->
+    [ms_transform || M =:= ets orelse M =:= dbg];
+transform_for({call, _, _, [{lc, _, _, _} | _]} = Call, Imported) ->
+    [qlc || is_query(Call, Imported)];
+transform_for(_, _) ->
+    [].
+
+-spec is_query(tree(), [{q, arity()}]) -> boolean().
+is_query({call, _, {remote, _, {atom, _, qlc}, {atom, _, q}}, _}, _) -> true;
+is_query({call, _, {atom, _, q}, Args}, Imported) -> lists:member({q, length(Args)}, Imported);
+is_query(_, _) -> false.
+
+%% QLC leaves its calls in place, and would reject them the second time.
+-spec hide_queries(tree(), [{q, arity()}]) -> tree().
+hide_queries({attribute, _, Name, _} = Attribute, _) when Name =/= record ->
+    Attribute;
+hide_queries(Node0, Imported) ->
+    Node = rewind_pt_ast:descend(fun(Part) -> hide_queries(Part, Imported) end, Node0),
+    case is_query(Node, Imported) of
+        true ->
+            {call, A, _, Args} = Node,
+            {call, A, {remote, A, {block, A, [{atom, A, qlc}]}, {atom, A, q}}, Args};
+        false ->
+            Node
+    end.
 
 -spec run([module()], forms(), [compile:option()], messages()) ->
     {ok, forms(), messages()} | {error, messages(), messages()}.
@@ -48,7 +84,9 @@ run([Transform | Rest], Forms, Options, Warnings) ->
 keep_source(Instrumented, Source, Options) ->
     case proplists:get_value(debug_info, rewind_pt_ast:attributes(compile, Source) ++ Options) of
         true ->
-            Forms = rewind_pt_ast:add_attribute(compile, {parse_transform, rewind_transform}, with_tests(Source, Options)),
+            %% In a list, because `cover' drops the attribute's bare form.
+            Again = [{parse_transform, rewind_transform}],
+            Forms = rewind_pt_ast:add_attribute(compile, Again, with_tests(Source, Options)),
             Stored = [from_abstr | [Option || Option <- Options, Option =:= export_all orelse Option =:= tuple_calls]],
             DebugInfo = {erl_abstract_code, {[erl_parse:anno_to_term(Form) || Form <- Forms], Stored}},
             rewind_pt_ast:add_attribute(compile, {debug_info, DebugInfo}, Instrumented);
@@ -59,16 +97,11 @@ keep_source(Instrumented, Source, Options) ->
 %% The compiler does not say which transforms are still to come, but EUnit's header does.
 -spec with_tests(forms(), [compile:option()]) -> forms().
 with_tests(Forms, Options) ->
-    Headers = [filename:basename(File) || {attribute, _, file, {File, _}} <- Forms],
-    Macros = [element(2, Option) || Option <- Options, tuple_size(tuple(Option)) > 1, element(1, Option) =:= d],
+    Macros = [Macro || {d, Macro} <- Options] ++ [Macro || {d, Macro, _} <- Options],
     Defined = fun(Macro) -> lists:member(Macro, Macros) end,
     Off = lists:any(Defined, ['NOTEST', 'EUNIT_NOTEST']) andalso not Defined('TEST'),
-    case lists:member("eunit.hrl", Headers) andalso not Defined('EUNIT_NOAUTO') of
+    case rewind_pt_ast:includes("eunit.hrl", Forms) andalso not Defined('EUNIT_NOAUTO') of
         true when Off -> eunit_striptests:parse_transform(Forms, Options);
         true -> eunit_autoexport:parse_transform(Forms, Options);
         false -> Forms
     end.
-
--spec tuple(term()) -> tuple().
-tuple(Option) when is_tuple(Option) -> Option;
-tuple(Option) -> {Option}.

@@ -18,7 +18,9 @@
     context :: rewind_pt_ast:context(),
     %% How often each name occurs in the function clause.
     counts :: #{atom() => pos_integer()},
-    names = #{} :: names()
+    names = #{} :: names(),
+    %% Bound by an earlier operand. A pattern must agree with these, but a fun does not see them.
+    beside = [] :: [atom()]
 }).
 
 -spec rename([tree()], rewind_pt_ast:context()) -> [tree()].
@@ -91,20 +93,32 @@ expr({'try', A, Body, Of, Catch, []}, _, Env) ->
 expr({clause, _, _, _, _} = Clause, _, Env) ->
     {element(1, branch(Clause, match, last, Env)), Env};
 expr({'fun', A, {clauses, Clauses}}, _, Env) ->
-    {{'fun', A, {clauses, fun_clauses(Clauses, Env)}}, Env};
+    {{'fun', A, {clauses, fun_clauses(Clauses, closure(Env))}}, Env};
 expr({named_fun, A, Name, Clauses}, _, Env) ->
-    {Self, Inside} = pattern({var, A, Name}, shadow, Env),
+    {Self, Inside} = pattern({var, A, Name}, shadow, closure(Env)),
     {{named_fun, A, Self, fun_clauses(Clauses, Inside)}, Env};
 expr({Kind, A, Template, Qualifiers0}, _, Env) when Kind =:= lc; Kind =:= bc; Kind =:= mc ->
-    {Qualifiers, Inside} = lists:mapfoldl(fun qualifier/2, Env, Qualifiers0),
+    {Qualifiers, Inside} = lists:mapfoldl(fun qualifier/2, closure(Env), Qualifiers0),
     {{Kind, A, element(1, expr(Template, inner, Inside)), Qualifiers}, Env};
 expr(Node, _, Env0) when is_tuple(Node) ->
     {Parts, Env} = expr(tuple_to_list(Node), inner, Env0),
     {list_to_tuple(Parts), Env};
-expr(Nodes, _, Env) when is_list(Nodes) ->
-    lists:mapfoldl(fun(Node, Acc) -> expr(Node, inner, Acc) end, Env, Nodes);
+expr(Nodes0, _, #env{beside = Beside} = Env0) when is_list(Nodes0) ->
+    {Nodes, Env} = lists:mapfoldl(fun operand/2, Env0, Nodes0),
+    {Nodes, Env#env{beside = [Name || Name <- Beside, lists:member(Name, Env#env.beside)]}};
 expr(Leaf, _, Env) ->
     {Leaf, Env}.
+
+-spec operand(tree(), #env{}) -> {tree(), #env{}}.
+operand(Node, Before) ->
+    case expr(Node, inner, Before) of
+        {_, #env{names = Names}} = Same when map_size(Names) =:= map_size(Before#env.names) -> Same;
+        {Renamed, After} -> {Renamed, After#env{beside = added(After, Before) ++ After#env.beside}}
+    end.
+
+-spec closure(#env{}) -> #env{}.
+closure(#env{names = Names, beside = Beside} = Env) ->
+    Env#env{names = maps:without(Beside, Names), beside = []}.
 
 %% Code whose bindings nothing else may use.
 -spec enclosed(tree(), #env{}) -> tree().
@@ -193,9 +207,9 @@ try_body(A, Body0, Of, Env) ->
     end.
 
 -spec pattern(tree(), match | shadow, #env{}) -> {tree(), #env{}}.
-pattern(Pattern, match, #env{names = Names} = Env) ->
+pattern(Pattern, match, #env{names = Names, beside = Beside} = Env) ->
     {Renamed, All} = bind(Pattern, Env, Names),
-    {Renamed, Env#env{names = All}};
+    {Renamed, Env#env{names = All, beside = [Name || Name <- Beside, not is_map_key(Name, count(Pattern))]}};
 pattern(Pattern, shadow, #env{names = Names} = Env) ->
     {Renamed, New} = bind(Pattern, Env, #{}),
     {Renamed, Env#env{names = maps:merge(Names, New)}}.

@@ -6,7 +6,8 @@
 %% since a later transform may still cure them, as EUnit's does by exporting tests.
 -module(rewind_pt_warnings).
 
--export([of_source/2, mute/2, modules_warned_about/1, lost/3]).
+-export([of_source/2, mute/3, modules_warned_about/1, lost/3]).
+-export([format_error/1, core_transform/2]).
 
 -export_type([messages/0]).
 
@@ -44,9 +45,9 @@ affects_checks(_) ->
     false.
 
 %% @doc Silences a module whose records and imports have been expanded.
--spec mute(forms(), Source :: forms()) -> forms().
-mute(Expanded, Source) ->
-    Options = [
+-spec mute(forms(), Source :: forms(), [compile:option()]) -> forms().
+mute(Expanded, Source, Options) ->
+    Silencers = [
         nowarn_underscore_match,
         nowarn_match_float_zero,
         nowarn_match_alias_pats,
@@ -54,13 +55,44 @@ mute(Expanded, Source) ->
         nowarn_obsolete_bool_op,
         {nowarn_unused_record, [Name || {attribute, _, record, {Name, _}} <- Source]},
         {no_auto_import, [{F, A} || {F, A} <- rewind_pt_ast:defined(Source), erl_internal:bif(F, A)]}
+        | unmarked(loses_marks(Source), lists:member(warnings_as_errors, Options))
     ],
-    rewind_pt_ast:add_attribute(compile, Options, lists:flatmap(fun mute/1, Expanded)).
+    rewind_pt_ast:add_attribute(compile, Silencers, lists:flatmap(fun mute/1, Expanded)).
 
 -spec mute(rewind_pt_ast:tree()) -> forms().
 mute({function, _, _, _, _} = Function) -> [rewind_pt_ast:generated(Function)];
 mute({attribute, _, import, _}) -> [];
+mute({attribute, A, record, {Name, Fields}}) -> [{attribute, A, record, {Name, lists:map(fun bare/1, Fields)}}];
+%% It would cover the exports that are added here.
+mute({attribute, _, removed, _}) -> [];
 mute(Form) -> [Form].
+
+%% A default has been copied to where it is used, and may call what is no longer imported.
+-spec bare(rewind_pt_ast:tree()) -> rewind_pt_ast:tree().
+bare({typed_record_field, Field, Type}) -> {typed_record_field, bare(Field), Type};
+bare({record_field, A, Name, _}) -> {record_field, A, Name};
+bare(Field) -> Field.
+
+%% QLC's transform may yet run, and it forgets which code is generated. Then the optimiser's
+%% warnings are turned off, and the source's are given in this module's name to get past that.
+-spec loses_marks(forms()) -> boolean().
+loses_marks(Forms) ->
+    rewind_pt_ast:includes("qlc.hrl", Forms).
+
+%% `warnings_as_errors' counts even the warnings that are turned off. The marks can be put back
+%% in Core Erlang, but only after the pass that folds constants, which must then be left out.
+-spec unmarked(LosesMarks :: boolean(), Strict :: boolean()) -> [compile:option()].
+unmarked(false, _) -> [];
+unmarked(true, false) -> [nowarn_opportunistic];
+unmarked(true, true) -> [no_fold, {core_transform, ?MODULE}].
+
+-spec core_transform(cerl:cerl(), [compile:option()]) -> cerl:cerl().
+core_transform(Core, _) ->
+    cerl_trees:map(fun(Node) -> cerl:add_ann([compiler_generated], Node) end, Core).
+
+-spec format_error({module(), term()}) -> io_lib:chars().
+format_error({Module, Reason}) ->
+    Module:format_error(Reason).
 
 %% @doc Modules whose calls the linter objects to, and would again in each copy of the call.
 -spec modules_warned_about(messages()) -> [module()].
@@ -85,7 +117,11 @@ lost(Warnings, Instrumented, Options) ->
             {ok, Messages} -> Messages;
             {error, _, Messages} -> Messages
         end,
-    singly(Warnings) -- singly(Kept).
+    Lost = singly(Warnings) -- singly(Kept),
+    case loses_marks(Instrumented) of
+        true -> [{File, [{Where, ?MODULE, {Module, Reason}}]} || {File, [{Where, Module, Reason}]} <- Lost];
+        false -> Lost
+    end.
 
 -spec singly(messages()) -> messages().
 singly(Messages) ->

@@ -25,7 +25,7 @@ parse_transform(Forms, Options) ->
     %% Dialyzer is to judge the code that the user wrote.
     case lists:member({?MARK, 0}, rewind_pt_ast:defined(Forms)) orelse lists:member(dialyzer, Options) of
         true -> Forms;
-        false -> check(Forms, Options)
+        false -> check([rewind_pt_peers:without_self(Form) || Form <- Forms], Options)
     end.
 
 %% @private
@@ -58,7 +58,7 @@ check(Forms0, Options) ->
 instrument(Source, Options0, SafeTry, Warnings) ->
     Options = rewind_pt_ast:attributes(compile, Source) ++ Options0,
     [Module] = rewind_pt_ast:attributes(module, Source),
-    Expanded = rewind_pt_warnings:mute(erl_expand_records:module(Source, Options0), Source),
+    Expanded = rewind_pt_warnings:mute(erl_expand_records:module(Source, Options0), Source, Options),
     Settings = #{
         module => Module,
         inlines_lists => lists:member(inline_list_funcs, Options),
