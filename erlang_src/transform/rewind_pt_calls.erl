@@ -77,15 +77,21 @@ replacement(A, M, F, Args, Context, Otherwise) ->
     case rewind_rewrites:lookup(M, F, Arity) of
         none ->
             Otherwise;
-        {Kind, Module, Function} ->
+        {Kind, Module, Function, Passing} ->
             Reach = maps:get(Kind, #{plain => never, resumable => resumable}),
             Pinned = (M =:= erlang orelse erlang:is_builtin(M, F, Arity)) andalso F =/= hibernate andalso F =/= apply,
-            Call = [rewind_pt_ast:site(A, Context) | Args],
+            Call = [rewind_pt_ast:site(A, Context) | pass(Passing, A, M, F, Args)],
             case Pinned of
                 true -> rewind_pt_ast:invoke(A, {pinned, Reach}, Module, Function, Call);
                 false -> rewind_pt_ast:invoke(A, Reach, Module, Function, Call)
             end
     end.
+
+-spec pass(spread | packed, anno(), module(), atom(), [tree()]) -> [tree()].
+pass(spread, _, _, _, Args) ->
+    Args;
+pass(packed, A, M, F, Args) ->
+    [{tuple, A, [{atom, A, M}, {atom, A, F}, lists:foldr(fun(Arg, Tail) -> {cons, A, Arg, Tail} end, {nil, A}, Args)]}].
 
 -spec elements(tree()) -> {ok, [tree()]} | error.
 elements({nil, _}) ->

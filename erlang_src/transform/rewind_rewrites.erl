@@ -1,22 +1,55 @@
 %% @private
 %% @doc The one table of calls that instrumented code redirects to the runtime.
 %%
-%% The replacement takes the call's site, `{Module, Function, Arity, Line}', ahead of the
-%% original arguments. A `resumable' one may capture the stack; a `plain' one never does.
+%% The replacement takes the call's site, `{Module, Function, Arity, Line}', and then the original
+%% arguments (`spread') or the whole call as `{Module, Function, Arguments}' (`packed'). A
+%% `resumable' one may capture the stack; a `plain' one never does.
 -module(rewind_rewrites).
 
 -export([lookup/3]).
 
--spec lookup(module(), atom(), arity()) -> {plain | resumable, module(), atom()} | none.
-lookup(erlang, F, A) -> erlang(F, A);
-lookup(proc_lib, F, A) -> proc_lib(F, A);
-lookup(timer, sleep, 1) -> {resumable, rewind_receive, sleep};
-lookup(_, _, _) -> none.
+-type rewrite() :: {plain | resumable, module(), atom(), spread | packed}.
 
--spec erlang(atom(), arity()) -> {plain | resumable, module(), atom()} | none.
-erlang('!', 2) -> {plain, rewind_send, send};
-erlang(send, A) when A =:= 2; A =:= 3 -> {plain, rewind_send, send};
-erlang(_, _) -> none.
+-spec lookup(module(), atom(), arity()) -> rewrite() | none.
+lookup(Module, Function, Arity) ->
+    case [Rewrite || {Functions, Rewrite} <- table(Module), lists:member(Arity, proplists:get_value(Function, Functions, []))] of
+        [{Kind, Runtime, same, Passing}] -> {Kind, Runtime, Function, Passing};
+        [Rewrite] -> Rewrite;
+        [] -> none
+    end.
 
--spec proc_lib(atom(), arity()) -> {plain | resumable, module(), atom()} | none.
-proc_lib(_, _) -> none.
+%% Each row has functions with their arities. `same' keeps the function's name.
+-spec table(module()) -> [{[{atom(), [arity()]}], rewrite()}].
+table(erlang) ->
+    [
+        {[{'!', [2]}, {send, [2, 3]}], {plain, rewind_send, send, spread}},
+        {[{send_nosuspend, [2, 3]}], {plain, rewind_send, same, spread}},
+        {[{spawn_monitor, [1, 2, 3, 4]} | spawns()], {plain, rewind_spawn, spawn, packed}},
+        {[{link, [1]}, {unlink, [1]}], {plain, rewind_link, same, spread}},
+        {[{monitor, [2, 3]}, {demonitor, [1, 2]}], {plain, rewind_monitor, same, spread}},
+        {[{get, [0]}, {erase, [0]}, {get_keys, [0, 1]}], {plain, rewind_dictionary, same, spread}}
+    ];
+table(proc_lib) ->
+    [
+        {spawns(), {plain, rewind_spawn, spawn, packed}},
+        {[{start, [3, 4, 5]}, {start_link, [3, 4, 5]}, {start_monitor, [3, 4, 5]}], {plain, rewind_proc_lib, start, packed}},
+        {[{init_ack, [1, 2]}], {plain, rewind_proc_lib, same, packed}}
+    ];
+table(Behaviour) when Behaviour =:= gen_server; Behaviour =:= gen_statem ->
+    [
+        {[{call, [2, 3]}, {stop, [1, 3]}], {resumable, rewind_client, same, packed}},
+        {[{cast, [2]}, {reply, [2]}], {plain, rewind_client, same, packed}},
+        {[{start, [3, 4]}, {start_link, [3, 4]}, {start_monitor, [3, 4]}], {plain, rewind_client, start, packed}}
+    ];
+table(supervisor) ->
+    [{[{start_link, [2, 3]}], {plain, rewind_client, start, packed}}];
+table(timer) ->
+    [{[{sleep, [1]}], {resumable, rewind_receive, same, spread}}];
+table(rewind) ->
+    [{[{irreversible, [1]}], {plain, rewind_effects, same, spread}}];
+table(_) ->
+    [].
+
+-spec spawns() -> [{atom(), [arity()]}].
+spawns() ->
+    [{spawn, [1, 2, 3, 4]}, {spawn_link, [1, 2, 3, 4]}, {spawn_opt, [2, 3, 4, 5]}].

@@ -41,6 +41,8 @@ pub struct Process<T> {
     /// The janitor has it on its list.
     pub(crate) untidy: AtomicBool,
     pub(crate) untracked: AtomicBool,
+    /// It has learnt of a rollback and is still undoing its effects.
+    pub(crate) restoring: AtomicBool,
 }
 
 impl<T> Process<T> {
@@ -57,6 +59,7 @@ impl<T> Process<T> {
             dead: AtomicBool::new(false),
             untidy: AtomicBool::new(false),
             untracked: AtomicBool::new(false),
+            restoring: AtomicBool::new(false),
         }
     }
 
@@ -75,6 +78,11 @@ impl<T> Process<T> {
     /// While set, servers treat its calls as an outsider's.
     pub fn set_untracked(&self, untracked: bool) {
         self.untracked.store(untracked, Release);
+    }
+
+    /// It has undone its effects, after a sync that told it of a rollback.
+    pub fn set_restored(&self) {
+        self.restoring.store(false, Release);
     }
 
     pub fn is_relaying(&self) -> bool {

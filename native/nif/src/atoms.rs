@@ -16,7 +16,7 @@ rustler::atoms! {
 
     // Results.
     rewound, stable, heavy, not_owner, closed, refused, speculative, wait, queued, ended, outsider,
-    bare, needs_place, retry, news, not_started, relay, hooks, reap, left_behind, rewind,
+    bare, needs_place, retry, restoring, restored, not_started, relay, hooks, reap, left_behind, rewind,
     open, delayed, settled, rolled_back, send, spawn, on_commit, on_rollback,
     owner, dependency, deadlock, timeout, max_events, lost, nodedown,
     checkpoints, events, held, checks, deadlocks, error, warning, debug,

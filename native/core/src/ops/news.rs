@@ -2,6 +2,7 @@
 
 use crate::group::LARGE;
 use crate::{Cause, CheckId, Error, Ops, Pid, Point, PostId, Process, Route};
+use std::sync::atomic::Ordering::{Acquire, Release};
 
 /// An undone receipt of a post whose sending stands.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -76,11 +77,14 @@ pub struct News<T, B> {
 }
 
 impl<T> Ops<'_, T> {
-    /// Whether the process has yet to learn of a rollback.
-    pub fn is_rewound(self, process: &Process<T>) -> Result<bool, Error> {
-        self.in_group(process, |group| {
-            Ok(group.members.get(&process.pid).is_some_and(|member| member.rewind.is_some()))
-        })
+    /// Whether the process has yet to learn of a rollback, or to undo its effects.
+    pub fn is_restoring(self, process: &Process<T>) -> Result<bool, Error> {
+        let rewound =
+            self.in_group(process, |group| Ok(group.members.get(&process.pid).is_some_and(|m| m.rewind.is_some())));
+        match rewound {
+            Ok(false) | Err(Error::Stable) => Ok(process.restoring.load(Acquire)),
+            other => other,
+        }
     }
 
     /// `copy` turns the body of each fresh post into the caller's own.
@@ -104,6 +108,9 @@ impl<T> Ops<'_, T> {
                 }
             }
             let rewind = member.rewind.take();
+            if rewind.is_some() {
+                process.restoring.store(true, Release);
+            }
             let aborted = std::mem::take(&mut member.aborted);
             let floor = member.segs.front().and_then(|id| group.segs.get(id)).map(|seg| seg.point);
             if rewind.is_some() || !aborted.is_empty() {

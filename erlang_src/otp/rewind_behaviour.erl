@@ -1,0 +1,227 @@
+%% @private
+%% @doc What managed behaviours have in common. The real OTP engine runs the process and calls the
+%% callbacks, which the transform has wrapped. A wake-up arrives as an ordinary message, and the
+%% wrapper then serves posts and redelivered messages itself.
+-module(rewind_behaviour).
+
+-export([starting/1, init/2, manage/1, is_tracked/1, arrive/1, next/2, close_callback/1, finish/1, quit/0]).
+
+-include("../rewind_runtime.hrl").
+
+%% The process whose exit stops the behaviour, if it was started with a link.
+-define(PARENT, '$rewind_parent').
+
+%% @doc Whether this call of `Module:init/1' is the engine's.
+-spec starting(module()) -> boolean().
+starting(Module) ->
+    get(?GAP) =:= undefined andalso get('$initial_call') =:= {Module, init, 1} andalso
+        case process_info(self(), current_stacktrace) of
+            {_, [_, _, {Engine, init_it, _, _} | _]} -> Engine =:= gen_server orelse Engine =:= gen_statem;
+            _ -> false
+        end.
+
+%% @doc Runs `Module:init/1'. The engine acknowledges the start as soon as this returns.
+-spec init(module(), term()) -> term().
+init(Module, Argument) ->
+    {parent, Parent} = process_info(self(), parent),
+    Point = rewind_spawn:adopt(Parent),
+    manage(Parent),
+    Init = fun() ->
+        rewind_stack:protect(fun() -> Module:init(Argument) end, fun(Outcome) ->
+            Closed = close_callback(Outcome),
+            rewind_proc_lib:acknowledge(),
+            rewind_stack:deliver(Closed)
+        end)
+    end,
+    try
+        rewind_spawn:begin_at(server, Point, Init)
+    after
+        put(?GAP, Module),
+        %% The engine will not call back before the next message.
+        _ = get(?STATE) =:= undefined orelse (self() ! {?WAKE, 0})
+    end.
+
+%% @doc Makes the calling process a managed behaviour, in the middle of a callback.
+-spec manage(Parent :: term()) -> ok.
+manage(Parent) ->
+    {links, Links} = process_info(self(), links),
+    _ = lists:member(Parent, Links) andalso put(?PARENT, Parent),
+    put(?GAP, false),
+    erase(?RECEIVER),
+    ok = rewind_engine:run({role, server}).
+
+%% @doc Whether a bare call may be from a speculative process, through uninstrumented code.
+-spec is_tracked(term()) -> boolean().
+is_tracked({Pid, _}) -> rewind_nif:is_engaged(Pid);
+is_tracked(_) -> false.
+
+%% @doc Takes over a message that the engine has received, and catches up with rollbacks. What is
+%% due is then in the stash, in order.
+-spec arrive(term()) -> ok.
+arrive({?WAKE, Id}) ->
+    rewind_history:absorb(),
+    make_due(Id),
+    rewind_history:guard_resuming();
+arrive(Message) ->
+    %% A tracked call comes back as a post.
+    _ = track(Message) =:= stable andalso stash(Message),
+    rewind_history:absorb(),
+    rewind_history:guard_resuming().
+
+-spec stash(term()) -> ok.
+stash(Message) ->
+    #state{stash = Stash} = State = rewind_state:read(),
+    rewind_state:write(State#state{stash = Stash ++ [#bare{message = Message}]}).
+
+%% A post's wake-up is behind every bare message that its sender sent before it.
+-spec make_due(non_neg_integer()) -> ok.
+make_due(Upto) ->
+    case get(?STATE) of
+        #state{stash = Stash, view = [_ | _] = View} = State ->
+            {Due, Later} = lists:partition(fun(#post{id = Id}) -> Id =< Upto end, View),
+            rewind_state:write(State#state{stash = Stash ++ Due, view = Later});
+        _ ->
+            ok
+    end.
+
+%% A caller that is still blocked in this very call has not moved since it made it.
+-spec track(term()) -> ok | stable | rewound.
+track({'$gen_call', {Pid, Tag} = From, _} = Message) ->
+    Monitor =
+        case Tag of
+            [alias | Ref] -> Ref;
+            _ -> Tag
+        end,
+    case is_tracked(From) andalso is_reference(Monitor) andalso is_calling(Pid) of
+        true -> rewind_engine:run({track, Pid, rewind_call:token(Tag), Message, {'DOWN', Monitor, process, self(), {rewind, rolled_back}}});
+        false -> stable
+    end;
+track(_) ->
+    stable.
+
+-spec is_calling(pid()) -> boolean().
+is_calling(Pid) ->
+    case process_info(Pid, [current_function, monitors]) of
+        [{_, {gen, do_call, _}}, {_, Monitors}] ->
+            {messages, Later} = process_info(self(), messages),
+            lists:member({process, self()}, Monitors) andalso [again || {'$gen_call', {From, _}, _} <- Later, From =:= Pid] =:= [];
+        _ ->
+            false
+    end.
+
+%% @doc Consumes the next message that is due, between two callbacks. `Resume' goes on from here.
+%% A message that only the real engine understands is put back in the mailbox for it.
+-spec next(#place{}, rewind_stack:action()) -> {message, term()} | {stop, Reason :: term()} | none.
+next(Place, Resume) ->
+    case rewind_state:read() of
+        #state{stash = [#bare{message = Message} = Bare | Stash]} = State ->
+            rewind_state:write(State#state{stash = Stash}),
+            case is_for_engine(Message) of
+                true ->
+                    self() ! Message,
+                    next(Place, Resume);
+                false ->
+                    rewind_mailbox:consume_bare(Message, first),
+                    case rewind_mailbox:is_visible(Bare, rewind_state:read()) of
+                        true -> {message, Message};
+                        false -> next(Place, Resume)
+                    end
+            end;
+        #state{stash = [#post{} = Post | Stash], view = View} = State ->
+            case rewind_mailbox:is_visible(Post, State) orelse rewind_link:fatal(State#state{stash = [Post], view = []}) of
+                none ->
+                    rewind_state:write(State#state{stash = Stash, view = [Post | View]}),
+                    next(Place, Resume);
+                Visible ->
+                    case rewind_mailbox:consume(Post, first, Place, Resume, none) of
+                        retry -> next(Place, Resume);
+                        _ when Visible =:= true -> interpret(Post#post.message);
+                        _ -> rewind_ending:die(element(3, Post#post.message))
+                    end
+            end;
+        #state{stash = []} = State ->
+            rewind_state:release(State),
+            none
+    end.
+
+-spec is_for_engine(term()) -> boolean().
+is_for_engine({system, _, _}) -> true;
+is_for_engine({'EXIT', From, _}) -> is_pid(From) andalso From =:= get(?PARENT);
+is_for_engine(_) -> false.
+
+-spec interpret(term()) -> {message, term()} | {stop, term()}.
+interpret({system, _, {terminate, Reason}}) ->
+    {stop, Reason};
+interpret({'EXIT', From, Reason} = Message) ->
+    case is_for_engine(Message) andalso is_pid(From) of
+        true -> {stop, Reason};
+        false -> {message, Message}
+    end;
+interpret(Message) ->
+    {message, Message}.
+
+%% @doc The outcome of a callback, given that it has to close the checkpoints it opens.
+-spec close_callback(rewind_stack:outcome()) -> rewind_stack:outcome().
+close_callback(Outcome) ->
+    case {rewind_ending:abandon(), Outcome} of
+        {true, {Class, _, _}} when Class =/= throw ->
+            Outcome;
+        {LeftOpen, _} ->
+            try
+                _ = LeftOpen andalso rewind_error:raise(left_open),
+                %% Its checkpoint may have failed without its noticing.
+                rewind_history:guard(),
+                Outcome
+            catch
+                error:Reason:Stack -> {error, Reason, Stack}
+            end
+    end.
+
+%% @doc Ends the behaviour speculatively, and returns once it may really stop.
+-spec finish(Reason :: term()) -> ok.
+finish(Reason) ->
+    rewind_ending:wait(Reason, fun linger/0).
+
+%% An order from its supervisor cannot wait, and a tracked caller has to hear of the end.
+-spec linger() -> term().
+linger() ->
+    Parent = get(?PARENT),
+    Match = fun
+        ({'EXIT', From, _}) -> is_pid(From) andalso From =:= Parent;
+        ({'$gen_call', From, _}) -> is_tracked(From);
+        (_) -> false
+    end,
+    case rewind_engine:block(idle, ?WAKE) andalso rewind_mailbox:scan(Match, {infinity, true}, infinity) of
+        {ok, {'EXIT', _, _} = Order, _} ->
+            rewind_engine:unpark(),
+            self() ! Order,
+            _ = rewind_engine:run(quit),
+            rewind_history:absorb(),
+            rewind_history:guard_resuming(),
+            stop;
+        {ok, {_, {Caller, _}, _} = Call, Skipped} ->
+            rewind_engine:unpark(),
+            case track(Call) of
+                stable -> rewind_mailbox:put_back(#bare{message = Call}, {length((rewind_state:read())#state.stash) + Skipped, none, []}, #{});
+                _ -> rewind_engine:run({notice, self(), Caller})
+            end;
+        woken ->
+            rewind_nif:unpark(get(?HANDLE));
+        false ->
+            news
+    end.
+
+%% @doc For a behaviour that has to stop now: loses the checkpoints that it takes part in, and
+%% restores its dictionary. True if that has undone anything.
+-spec quit() -> boolean().
+quit() ->
+    _ = rewind_engine:run(quit),
+    rewind_history:absorb(),
+    case rewind_state:read() of
+        #state{resuming = {#point{dictionary = Dictionary}, _}} = State ->
+            rewind_dictionary:restore(Dictionary),
+            rewind_state:release(State#state{resuming = none, failure = none, transactions = []}),
+            true;
+        #state{} ->
+            false
+    end.

@@ -1,0 +1,364 @@
+%% @private
+%% @doc The client's side of a behaviour's call. An idle caller's messages are those of `gen:call/4'.
+-module(rewind_call).
+
+-export_type([original/0]).
+-export([call/6, where/1, token/1, is_behaviour/1, is_managed/1]).
+
+-include("../rewind_runtime.hrl").
+
+-dialyzer({no_improper_lists, [tag/2, speculate/1]}).
+
+%% How long a transaction's first call queues behind other checkpoints before it goes ahead anyway.
+-define(QUEUE_TIME, 5).
+
+-type original() :: {module(), atom(), Arguments :: list()}.
+
+-record(call, {
+    site :: rewind_effects:site(),
+    %% The function that was called, for its exit reason and for calls that are not tracked.
+    original :: original(),
+    pid :: pid(),
+    label :: atom(),
+    request :: term(),
+    timeout :: timeout(),
+    deadline :: rewind_receive:deadline() | unset,
+    queued = none :: none | rewind_nif:post_id(),
+    %% The callee had ended before the call began.
+    late = false :: boolean(),
+    place = unknown :: #place{} | unknown,
+    deadlocks = 0 :: non_neg_integer()
+}).
+
+%% @doc Does what `Original' does, which is to call `Server'.
+-spec call(rewind_effects:site(), original(), term(), Label :: atom(), Request :: term(), term()) -> term().
+call(Site, Original, Server, Label, Request, Timeout) when
+    Timeout =:= infinity; is_integer(Timeout), Timeout >= 0, Timeout =< 16#FFFFFFFF
+->
+    case where(Server) of
+        Pid when is_pid(Pid), node(Pid) =:= node(), Pid =/= self() ->
+            Call = #call{site = Site, original = Original, pid = Pid, label = Label, request = Request, timeout = Timeout, deadline = unset},
+            case get(?STATE) of
+                undefined -> plain(Call);
+                #state{untracked = true} -> outside(Site, Original, Pid);
+                #state{} -> speculate(Call)
+            end;
+        Nobody when Nobody =:= undefined; Nobody =:= self() ->
+            original(Original);
+        Remote ->
+            outside(Site, Original, Remote)
+    end;
+call(_, Original, _, _, _, _) ->
+    original(Original).
+
+%% @doc The process that a server reference names, or the reference if only another node knows.
+-spec where(term()) -> term().
+where(Pid) when is_pid(Pid) -> Pid;
+where(Name) when is_atom(Name) -> whereis(Name);
+where({global, Name}) -> global:whereis_name(Name);
+where({via, Module, Name}) when is_atom(Module) ->
+    try
+        Module:whereis_name(Name)
+    catch
+        %% The original call gives this error its usual form.
+        Class:Reason when {Class, Reason} =/= {exit, ?SIGNAL} -> undefined
+    end;
+where({Name, Node}) when is_atom(Name), Node =:= node() -> whereis(Name);
+where({Name, Node} = Remote) when is_atom(Name), is_atom(Node) -> Remote;
+where(_) -> undefined.
+
+%% @doc What the engine knows a call by.
+-spec token(Tag :: term()) -> non_neg_integer().
+token(Tag) ->
+    erlang:phash2(Tag, 1 bsl 32).
+
+-spec original(original()) -> term().
+original({Module, Function, Arguments}) ->
+    apply(Module, Function, Arguments).
+
+-spec outside(rewind_effects:site(), original(), term()) -> term().
+outside(Site, {_, Function, _} = Original, Server) ->
+    _ = get(?STATE) =:= undefined orelse begin
+        rewind_effects:report(Site, {Function, Server}),
+        rewind_send:let_through(Server)
+    end,
+    original(Original).
+
+-spec tag(reference(), timeout()) -> term().
+tag(Monitor, infinity) -> Monitor;
+tag(Monitor, _) -> [alias | Monitor].
+
+%% Every receive from here on matches on the new monitor in all of its clauses, and gets it by local
+%% calls alone, so that the compiler lets it skip the messages that were there before.
+-spec plain(#call{}) -> term().
+plain(#call{pid = Pid, timeout = Timeout} = Call) ->
+    Monitor = monitor(process, Pid, [{alias, demonitor}]),
+    Pid ! {Call#call.label, {self(), tag(Monitor, Timeout)}, Call#call.request},
+    Handle = rewind_engine:handle(),
+    case rewind_nif:park(Handle, Monitor) of
+        true ->
+            receive
+                {[alias | Monitor], Reply} ->
+                    rewind_engine:unpark(),
+                    demonitor(Monitor, [flush]),
+                    Reply;
+                {Monitor, Reply} ->
+                    rewind_engine:unpark(),
+                    demonitor(Monitor, [flush]),
+                    Reply;
+                {'DOWN', Monitor, _, _, Reason} ->
+                    rewind_engine:unpark(),
+                    fail(Reason, Call);
+                {?WAKE, Monitor} ->
+                    _ = rewind_nif:unpark(Handle),
+                    again(Monitor, Call)
+            after Timeout ->
+                rewind_engine:unpark(),
+                expire(Monitor, Call)
+            end;
+        false ->
+            again(Monitor, Call)
+    end.
+
+-spec speculate(#call{}) -> term().
+speculate(#call{pid = Pid} = Call) ->
+    Monitor = monitor(process, Pid, [{alias, demonitor}]),
+    Message = {Call#call.label, {self(), [alias | Monitor]}, Call#call.request},
+    case guarded(Monitor, fun() -> post(Pid, Message) end) of
+        ok ->
+            look(Monitor, Call);
+        {queued, Id} ->
+            look(Monitor, Call#call{queued = Id});
+        ended ->
+            _ = rewind_engine:run({notice, Pid, self()}),
+            again(Monitor, Call#call{late = true});
+        stable ->
+            Pid ! Message,
+            look(Monitor, Call);
+        outsider ->
+            demonitor(Monitor, [flush]),
+            rewind_history:sync(),
+            case rewind_state:is_speculative() andalso is_process_alive(Pid) of
+                true -> outside(Call#call.site, Call#call.original, Pid);
+                false -> original(Call#call.original)
+            end
+    end.
+
+-spec post(pid(), term()) -> term().
+post(Pid, Message) ->
+    case rewind_history:step({post, Pid, direct, call, Message}) of
+        outsider ->
+            case is_managed(Pid) of
+                true -> rewind_history:step({post, Pid, direct, call, Message});
+                false -> outsider
+            end;
+        Result ->
+            Result
+    end.
+
+%% Any exception from the runtime means that the call has been undone.
+-spec guarded(reference(), fun(() -> Result)) -> Result.
+guarded(Monitor, Fun) ->
+    try
+        Fun()
+    catch
+        Class:Reason:Stack ->
+            cancel(Monitor),
+            erlang:raise(Class, Reason, Stack)
+    end.
+
+-spec cancel(reference()) -> ok.
+cancel(Monitor) ->
+    rewind_monitor:remove(Monitor),
+    rewind_mailbox:purge(fun(Message) -> is_reply(Monitor, Message) end),
+    receive
+        {[alias | Monitor], _} -> ok;
+        {Monitor, _} -> ok
+    after 0 -> ok
+    end.
+
+-spec again(reference(), #call{}) -> term().
+again(Monitor, Call) ->
+    guarded(Monitor, fun rewind_history:sync/0),
+    look(Monitor, Call).
+
+-spec look(reference(), #call{}) -> term().
+look(Monitor, #call{pid = Pid} = Call) ->
+    #state{view = View, ended = Ended} = rewind_state:read(),
+    case reply_in(Monitor, View) of
+        #post{message = {_, Reply}} = Post ->
+            take(Monitor, Call, Post, {reply, Reply});
+        none when is_map_key(Pid, Ended) ->
+            #{Pid := {Id, Reason}} = Ended,
+            receive
+                {[alias | Monitor], Reply} -> finish(Monitor, Call, {reply, Reply});
+                {Monitor, Reply} -> finish(Monitor, Call, {reply, Reply})
+            after 0 ->
+                Post = #post{id = Id, from = Pid, kind = failed_call},
+                take(Monitor, Call, Post, {exit, if Call#call.late -> noproc; true -> Reason end})
+            end;
+        none ->
+            block(Monitor, Call, Pid)
+    end.
+
+-spec reply_in(reference(), [#bare{} | #post{}]) -> #bare{} | #post{} | none.
+reply_in(_, []) ->
+    none;
+reply_in(Monitor, [Item | Items]) ->
+    case is_reply(Monitor, rewind_mailbox:message(Item)) of
+        true -> Item;
+        false -> reply_in(Monitor, Items)
+    end.
+
+-spec is_reply(reference(), term()) -> boolean().
+is_reply(Monitor, {[alias | Monitor], _}) -> true;
+is_reply(Monitor, {Monitor, _}) -> true;
+is_reply(Monitor, {'DOWN', Monitor, _, _, _}) -> true;
+is_reply(_, _) -> false.
+
+-type result() :: {reply, term()} | {exit, term()}.
+
+%% The reply may be withdrawn and another follow, so under a restore point the alias has to stay.
+-spec take(reference(), #call{}, #post{}, result()) -> term().
+take(Monitor, #call{place = Place} = Call, Post, Result) ->
+    Resume = fun(Back) -> resume(Monitor, Call, Back) end,
+    case guarded(Monitor, fun() -> rewind_mailbox:consume(Post, none, Place, Resume, fun() -> drop(Monitor) end) end) of
+        consumed ->
+            demonitor(Monitor, [flush]),
+            deliver(Result, Call);
+        restore_point ->
+            rewind_monitor:mask(Monitor),
+            deliver(Result, Call);
+        needs_place ->
+            rewind_stack:capture(fun(Here) -> take(Monitor, Call#call{place = Here}, Post, Result) end);
+        retry ->
+            look(Monitor, Call);
+        {wait, Segment} ->
+            block(Monitor, Call, Segment)
+    end.
+
+-spec drop(reference()) -> ok.
+drop(Monitor) ->
+    rewind_monitor:remove(Monitor),
+    rewind_mailbox:purge(fun(Message) -> is_reply(Monitor, Message) end).
+
+-spec resume(reference(), #call{}, #place{}) -> term().
+resume(Monitor, #call{deadlocks = ?MAX_DEADLOCKS}, #place{cause = deadlock}) ->
+    cancel(Monitor),
+    rewind_error:raise({rolled_back, deadlock});
+resume(Monitor, #call{deadlocks = Deadlocks} = Earlier, #place{cause = Cause} = Place) ->
+    Count = if Cause =:= deadlock -> Deadlocks + 1; true -> Deadlocks end,
+    Call = Earlier#call{deadline = unset, late = false, place = Place, deadlocks = Count},
+    guarded(Monitor, fun rewind_history:guard/0),
+    case reply_in(Monitor, (rewind_state:read())#state.stash) of
+        none ->
+            again(Monitor, Call);
+        #post{message = {_, Reply}} = Post ->
+            take(Monitor, Call, Post, {reply, Reply});
+        #bare{message = Message} ->
+            rewind_mailbox:purge(fun(Other) -> is_reply(Monitor, Other) end),
+            finish(Monitor, Call, case Message of {_, Reply} -> {reply, Reply}; {_, _, _, _, Reason} -> {exit, Reason} end)
+    end.
+
+%% The clock is read only when a wait is interrupted, so a timeout may take up to twice as long.
+-spec block(reference(), #call{}, rewind_nif:why()) -> term().
+block(Monitor, #call{pid = Pid, queued = Queued} = Call, Why) ->
+    case rewind_engine:block(Why, Monitor) of
+        false ->
+            again(Monitor, Call);
+        true ->
+            Left = if Call#call.deadline =:= unset -> Call#call.timeout; true -> rewind_receive:remaining(Call#call.deadline) end,
+            receive
+                {?WAKE, Monitor} ->
+                    _ = rewind_nif:unpark(get(?HANDLE)),
+                    guarded(Monitor, fun rewind_history:sync/0),
+                    case reply_in(Monitor, (rewind_state:read())#state.view) of
+                        none -> look(Monitor, timed(Call));
+                        _ -> look(Monitor, Call)
+                    end;
+                {[alias | Monitor], Reply} ->
+                    rewind_engine:unpark(),
+                    finish(Monitor, Call, {reply, Reply});
+                {Monitor, Reply} ->
+                    rewind_engine:unpark(),
+                    finish(Monitor, Call, {reply, Reply});
+                {'DOWN', Monitor, _, _, Reason} ->
+                    rewind_engine:unpark(),
+                    %% The engine may hear of the death later than this, and it decides what is lost.
+                    ok = rewind_nif:ask_dirty({gone, Pid}),
+                    finish(Monitor, Call, {exit, Reason})
+            after if Queued =:= none -> Left; true -> min(Left, ?QUEUE_TIME) end ->
+                rewind_engine:unpark(),
+                _ = Queued =:= none orelse rewind_engine:run({admit, Pid, Queued}),
+                case Queued =:= none orelse Left =< ?QUEUE_TIME of
+                    true -> expire(Monitor, Call);
+                    false -> look(Monitor, (timed(Call))#call{queued = none})
+                end
+            end
+    end.
+
+-spec timed(#call{}) -> #call{}.
+timed(#call{deadline = unset, timeout = Timeout} = Call) -> Call#call{deadline = rewind_receive:deadline(Timeout)};
+timed(Call) -> Call.
+
+-spec expire(reference(), #call{}) -> term().
+expire(Monitor, Call) ->
+    demonitor(Monitor, [flush]),
+    receive
+        {[alias | Monitor], Reply} -> finish(Monitor, Call, {reply, Reply})
+    after 0 -> finish(Monitor, Call, {exit, timeout})
+    end.
+
+%% A stable answer. It is not logged: to undo this step is to undo the call.
+-spec finish(reference(), #call{}, result()) -> term().
+finish(Monitor, Call, Result) ->
+    demonitor(Monitor, [flush]),
+    _ = get(?STATE) =:= undefined orelse rewind_history:sync(),
+    deliver(Result, Call).
+
+-spec deliver(result(), #call{}) -> term().
+deliver({reply, Reply}, _) -> Reply;
+deliver({exit, Reason}, Call) -> fail(Reason, Call).
+
+-spec fail(term(), #call{}) -> no_return().
+fail(Reason, #call{original = Original}) ->
+    exit({Reason, Original}).
+
+%% @doc Whether a local process takes posts. One that is still starting gets a moment to show it.
+-spec is_managed(pid()) -> boolean().
+is_managed(Pid) ->
+    is_managed(Pid, rewind_receive:deadline(20)).
+
+-spec is_managed(pid(), rewind_receive:deadline()) -> boolean().
+is_managed(Pid, Deadline) ->
+    %% In this order: a process that waits in an instrumented receive has told the engine before.
+    Status = process_info(Pid, [status, current_function]),
+    case rewind_engine:ask({role, Pid}) of
+        unknown ->
+            case Status of
+                [{status, waiting}, {_, {Module, _, _}}] when Module =/= rewind_spawn, Module =/= code_server ->
+                    false;
+                _ ->
+                    Status =/= undefined andalso not is_behaviour(Pid) andalso rewind_receive:remaining(Deadline) =/= 0 andalso
+                        erlang:yield() andalso is_managed(Pid, Deadline)
+            end;
+        _ ->
+            true
+    end.
+
+%% @doc Whether an OTP behaviour's loop reads the mailbox of the process.
+-spec is_behaviour(pid()) -> boolean().
+is_behaviour(Pid) when Pid =:= self() ->
+    case get('$initial_call') of
+        undefined -> false;
+        _ -> runs_behaviour(Pid)
+    end;
+is_behaviour(Pid) ->
+    runs_behaviour(Pid).
+
+-spec runs_behaviour(pid()) -> boolean().
+runs_behaviour(Pid) ->
+    case process_info(Pid, current_stacktrace) of
+        {_, Stack} -> lists:any(fun({Module, _, _, _}) -> lists:member(Module, [gen_server, gen_statem, gen_event]) end, Stack);
+        undefined -> false
+    end.

@@ -1,0 +1,73 @@
+%% @private
+%% @doc The client functions of the behaviours. Each is given the call that it stands in for.
+-module(rewind_client).
+
+-export([call/2, cast/2, reply/2, stop/2, start/2]).
+
+-include("../rewind_runtime.hrl").
+
+-type site() :: rewind_effects:site().
+-type original() :: rewind_call:original().
+
+-spec call(site(), original()) -> term().
+call(Site, {gen_server, _, [Server, Request]} = Original) ->
+    rewind_call:call(Site, Original, Server, '$gen_call', Request, 5000);
+call(Site, {gen_statem, call, [Server, Request]}) ->
+    call(Site, {gen_statem, call, [Server, Request, infinity]});
+call(Site, {gen_statem, _, [Server, Request, {Kind, Timeout}]} = Original) when Kind =:= clean_timeout; Kind =:= dirty_timeout ->
+    rewind_call:call(Site, Original, Server, '$gen_call', Request, Timeout);
+call(Site, {_, _, [Server, Request, Timeout]} = Original) ->
+    rewind_call:call(Site, Original, Server, '$gen_call', Request, Timeout).
+
+-spec cast(site(), original()) -> ok.
+cast(_, {Module, cast, [Server, Request]}) ->
+    case get(?STATE) =/= undefined andalso rewind_call:where(Server) of
+        Nobody when Nobody =:= false; Nobody =:= undefined ->
+            Module:cast(Server, Request);
+        To ->
+            _ = rewind_send:send(To, {'$gen_cast', Request}),
+            ok
+    end.
+
+-spec reply(site(), original()) -> ok.
+reply(_, {_, reply, [From, Reply]}) ->
+    rewind_send:reply(From, Reply).
+
+-spec stop(site(), original()) -> ok.
+stop(Site, {_, stop, [Server]} = Original) -> stop(Site, Original, Server, normal, infinity);
+stop(Site, {_, stop, [Server, Reason, Timeout]} = Original) -> stop(Site, Original, Server, Reason, Timeout).
+
+%% A managed server gets the order as a post, and its end is the answer.
+-spec stop(site(), original(), term(), Reason :: term(), term()) -> ok.
+stop(Site, {Module, _, Arguments}, Server, Reason, Timeout) ->
+    _ = get(?STATE) =:= undefined orelse rewind_history:sync(),
+    Target = rewind_state:is_speculative() andalso not (rewind_state:read())#state.untracked andalso rewind_call:where(Server),
+    case is_pid(Target) andalso node(Target) =:= node() andalso Target =/= self() andalso rewind_engine:ask({role, Target}) of
+        server ->
+            Stop = fun() -> rewind_call:call(Site, {Module, stop, Arguments}, Target, system, {terminate, Reason}, Timeout) end,
+            rewind_stack:attempt(Stop, fun
+                (exit, {Ended, {_, stop, _}}, _) when Ended =:= Reason -> ok;
+                (exit, {Other, {_, stop, _}}, _) -> exit(Other);
+                (Class, Other, Stack) -> erlang:raise(Class, Other, Stack)
+            end);
+        _ ->
+            _ = Target =:= false orelse Target =:= undefined orelse begin
+                rewind_effects:report(Site, {stop, Target}),
+                rewind_send:let_through(Target)
+            end,
+            apply(Module, stop, Arguments)
+    end.
+
+%% @doc One of the `start' functions. A managed server makes itself a spawn of its parent; this
+%% covers the others, and the parent's own link and monitor.
+-spec start(site(), original()) -> term().
+start(_, {Module, Function, Arguments}) ->
+    Speculative = rewind_effects:begin_change(),
+    Result = apply(Module, Function, Arguments),
+    case Result of
+        {ok, Started} when Speculative -> _ = rewind_spawn:own(Started);
+        _ -> ok
+    end,
+    _ = [rewind_monitor:note(Monitor, Pid, Pid, []) || {ok, {Pid, Monitor}} <- [Result]],
+    _ = Speculative andalso rewind_history:sync(),
+    Result.

@@ -1,0 +1,294 @@
+%% @private
+%% @doc The callbacks of a managed gen_server. While the server is idle they only pass the call on.
+%% Otherwise they serve whatever is due in one turn, reply themselves, and give the engine the
+%% resulting state.
+-module(rewind_gen_server).
+
+-export([init/2, handle_call/4, handle_cast/3, handle_info/3, handle_continue/3, terminate/3, code_change/4]).
+-export([default_handle_info/3]).
+
+-include("../rewind_runtime.hrl").
+
+%% The timeout or hibernation that the engine was last asked for, which a wake-up must not cancel.
+-define(NEXT, '$rewind_next').
+
+-type next() :: infinity | hibernate | {deadline, rewind_receive:deadline()} | {continue, term()} | {other, term()}.
+%% What a callback is run for.
+-type event() :: {message, term()} | timeout | {continue, term()}.
+
+-record(server, {module :: module(), state :: term(), next :: next()}).
+
+-spec init(module(), term()) -> term().
+init(Module, Argument) ->
+    try rewind_behaviour:init(Module, Argument) of
+        Result -> started(Result)
+    catch
+        throw:Result -> started(Result)
+    end.
+
+-spec started(Result) -> Result.
+started({ok, _, Next} = Result) ->
+    remember(next(Next)),
+    Result;
+started(Result) ->
+    Result.
+
+-spec handle_call(module(), term(), gen_server:from(), term()) -> term().
+handle_call(Module, Request, From, State) ->
+    Event = {message, {'$gen_call', From, Request}},
+    case get(?STATE) =:= undefined andalso not rewind_behaviour:is_tracked(From) of
+        true -> callback(Module, Event, State);
+        false -> turn(Module, Event, State)
+    end.
+
+-spec handle_cast(module(), term(), term()) -> term().
+handle_cast(Module, Request, State) ->
+    handle(Module, {message, {'$gen_cast', Request}}, State).
+
+-spec handle_info(module(), term(), term()) -> term().
+handle_info(Module, {?WAKE, _} = Wake, State) ->
+    turn(Module, {message, Wake}, State);
+handle_info(Module, timeout, State) ->
+    case get(?NEXT) of
+        {deadline, Deadline} ->
+            %% The engine's timer may fire within the millisecond that the deadline is rounded up by.
+            handle(Module, case rewind_receive:remaining(Deadline) =< 1 of true -> timeout; false -> {message, timeout} end, State);
+        _ ->
+            handle(Module, {message, timeout}, State)
+    end;
+handle_info(Module, Message, State) ->
+    handle(Module, {message, Message}, State).
+
+-spec handle_continue(module(), term(), term()) -> term().
+handle_continue(Module, Continue, State) ->
+    handle(Module, {continue, Continue}, State).
+
+-spec terminate(module(), term(), term()) -> term().
+terminate(Module, Reason, State) ->
+    put(?GAP, false),
+    Stable =
+        case get(?STATE) =/= undefined andalso rewind_behaviour:quit() andalso erase(?BEFORE) of
+            {Before} -> Before;
+            _ -> State
+        end,
+    ok = rewind_engine:run({role, receiver}),
+    flush_wakes(),
+    rewind_mailbox:flush(),
+    Module:terminate(Reason, Stable).
+
+-spec flush_wakes() -> ok.
+flush_wakes() ->
+    receive
+        {?WAKE, _} -> flush_wakes()
+    after 0 -> ok
+    end.
+
+%% @doc A restore point has the old code's state, so none may outlive the change.
+-spec code_change(module(), term(), term(), term()) -> term().
+code_change(Module, Version, State, Extra) ->
+    put(?GAP, false),
+    try
+        Module:code_change(Version, stable_state(State), Extra)
+    after
+        put(?GAP, Module),
+        _ = get(?STATE) =:= undefined orelse (self() ! {?WAKE, 0})
+    end.
+
+-spec stable_state(term()) -> term().
+stable_state(State) ->
+    Settle = fun(_) ->
+        _ = rewind_engine:run(quit),
+        rewind_history:sync(),
+        {noreply, State}
+    end,
+    case get(?STATE) =/= undefined andalso rewind_context:serve(Settle, []) of
+        false -> State;
+        Result when element(1, Result) =:= noreply -> element(2, Result);
+        {stop, Reason, _} -> exit(Reason)
+    end.
+
+%% @doc What gen_server does for a module without `handle_info/2'.
+-spec default_handle_info(module(), term(), State) -> {noreply, State}.
+default_handle_info(Module, Message, State) ->
+    logger:warning(
+        #{label => {gen_server, no_handle_info}, module => Module, message => Message},
+        #{domain => [otp], report_cb => fun gen_server:format_log/2, error_logger => #{tag => warning_msg, report_cb => fun gen_server:format_log/1}}
+    ),
+    {noreply, State}.
+
+-spec handle(module(), event(), term()) -> term().
+handle(Module, Event, State) ->
+    case get(?STATE) of
+        undefined -> callback(Module, Event, State);
+        _ -> turn(Module, Event, State)
+    end.
+
+%% The fast path. `rewind_stack' knows this function by name as one that tests for ?UNWIND.
+-spec callback(module(), event(), term()) -> term().
+callback(Module, Event, State) ->
+    put(?GAP, false),
+    try dispatch(Module, Event, State) of
+        ?UNWIND ->
+            put(?BEFORE, {State}),
+            Server = #server{module = Module, state = State, next = infinity},
+            _ = rewind_stack:push({guard, fun(Thunk) -> run(Server, Event, Thunk) end}),
+            rewind_context:serve(unwinding, []);
+        Result ->
+            returned(Module, Event, State, {ok, Result})
+    catch
+        Class:Reason:Stack -> returned(Module, Event, State, {Class, Reason, Stack})
+    end.
+
+-spec returned(module(), event(), term(), rewind_stack:outcome()) -> term().
+returned(Module, Event, State, Outcome) ->
+    case get(?STATE) of
+        undefined ->
+            put(?GAP, Module),
+            case Outcome of
+                {_, {reply, _, _, Next}} -> remember(next(Next));
+                {_, {noreply, _, Next}} -> remember(next(Next));
+                _ -> remember(infinity)
+            end,
+            rewind_stack:deliver(Outcome);
+        _ ->
+            Server = #server{module = Module, state = State, next = infinity},
+            rewind_context:serve(fun(_) -> conclude(Server, Event, Outcome) end, [])
+    end.
+
+-spec dispatch(module(), event(), term()) -> term().
+dispatch(Module, {message, {'$gen_call', From, Request}}, State) -> Module:handle_call(Request, From, State);
+dispatch(Module, {message, {'$gen_cast', Request}}, State) -> Module:handle_cast(Request, State);
+dispatch(Module, {message, Message}, State) -> Module:handle_info(Message, State);
+dispatch(Module, timeout, State) -> Module:handle_info(timeout, State);
+dispatch(Module, {continue, Continue}, State) -> Module:handle_continue(Continue, State).
+
+-spec next(term()) -> next().
+next(Timeout) when is_integer(Timeout), Timeout >= 0 -> {deadline, rewind_receive:deadline(Timeout)};
+next(Next) when Next =:= infinity; Next =:= hibernate -> Next;
+next({continue, _} = Continue) -> Continue;
+next(Other) -> {other, Other}.
+
+-spec remember(next()) -> term().
+remember({deadline, _} = Next) -> put(?NEXT, Next);
+remember(hibernate) -> put(?NEXT, hibernate);
+remember(_) -> get(?NEXT) =:= undefined orelse erase(?NEXT).
+
+-spec turn(module(), event(), term()) -> term().
+turn(Module, Event, State) ->
+    case get(?STATE) of
+        #state{dying = {_, _}} = Dying ->
+            stop(Event, Dying, State);
+        _ ->
+            put(?GAP, false),
+            Next = case get(?NEXT) of undefined -> infinity; Remembered -> Remembered end,
+            rewind_context:serve(fun(Place) -> begin_turn(#server{module = Module, state = State, next = Next}, Event, Place) end, [])
+    end.
+
+-spec begin_turn(#server{}, event(), #place{}) -> term().
+begin_turn(Server, {message, Message}, Place) ->
+    rewind_behaviour:arrive(Message),
+    gap(Server, Place);
+begin_turn(Server, Event, _) ->
+    rewind_history:sync(),
+    serve(Server, Event).
+
+-spec gap(#server{}, #place{}) -> term().
+gap(#server{state = State} = Server, Place) ->
+    put(?BEFORE, {State}),
+    case rewind_behaviour:next(Place, fun(Back) -> gap(Server, Back) end) of
+        none -> yield(Server);
+        {stop, Reason} -> finish(Server, none, {ok, {stop, Reason, State}}, Reason);
+        Event -> serve(Server, Event)
+    end.
+
+-spec serve(#server{}, event()) -> term().
+serve(#server{module = Module, state = State} = Server, Event) ->
+    put(?BEFORE, {State}),
+    run(Server, Event, fun() -> dispatch(Module, Event, State) end).
+
+-spec run(#server{}, event(), fun(() -> term())) -> term().
+run(Server, Event, Callback) ->
+    rewind_stack:protect(Callback, fun(Outcome) -> conclude(Server, Event, Outcome) end).
+
+-spec conclude(#server{}, event(), rewind_stack:outcome()) -> term().
+conclude(Server, Event, Outcome) ->
+    case rewind_behaviour:close_callback(Outcome) of
+        {ok, Result} -> act(Server, Event, Result);
+        {throw, Result, _} -> act(Server, Event, Result);
+        Exception -> finish(Server, Event, Exception, rewind_ending:reason(Exception))
+    end.
+
+-spec act(#server{}, event(), term()) -> term().
+act(Server, {message, {'$gen_call', From, _}}, {reply, Reply, State}) ->
+    rewind_send:reply(From, Reply),
+    proceed(Server#server{state = State, next = infinity});
+act(Server, {message, {'$gen_call', From, _}}, {reply, Reply, State, Next}) ->
+    rewind_send:reply(From, Reply),
+    proceed(Server#server{state = State, next = next(Next)});
+act(Server, _, {noreply, State}) ->
+    proceed(Server#server{state = State, next = infinity});
+act(Server, _, {noreply, State, Next}) ->
+    proceed(Server#server{state = State, next = next(Next)});
+act(Server, {message, {'$gen_call', From, _}} = Event, {stop, Reason, Reply, State} = Result) ->
+    rewind_history:sync(),
+    case rewind_state:is_speculative() of
+        true ->
+            rewind_send:reply(From, Reply),
+            act(Server, Event, {stop, Reason, State});
+        false ->
+            finish(Server, Event, {ok, Result}, Reason)
+    end;
+act(Server, Event, {stop, Reason, _} = Result) ->
+    finish(Server, Event, {ok, Result}, Reason);
+act(Server, Event, Result) ->
+    finish(Server, Event, {ok, Result}, {bad_return_value, Result}).
+
+-spec proceed(#server{}) -> term().
+proceed(#server{next = {continue, _} = Continue} = Server) ->
+    serve(Server#server{next = infinity}, Continue);
+proceed(Server) ->
+    case get(?STATE) of
+        #state{stash = [_ | _]} -> rewind_stack:begin_capture(fun(Place) -> gap(Server, Place) end);
+        _ -> yield(Server)
+    end.
+
+-spec yield(#server{}) -> {noreply, term()} | {noreply, term(), term()}.
+yield(#server{module = Module, state = State, next = Next}) ->
+    erase(?BEFORE),
+    rewind_state:release(rewind_state:read()),
+    put(?GAP, Module),
+    remember(Next),
+    case Next of
+        infinity -> {noreply, State};
+        hibernate -> {noreply, State, hibernate};
+        {deadline, Deadline} -> {noreply, State, rewind_receive:remaining(Deadline)};
+        {other, Other} -> {noreply, State, Other}
+    end.
+
+%% Once the end is stable, the engine is handed the event again and gets the outcome as the
+%% callback's own, so that `terminate' and the crash report show what they would have shown.
+-spec finish(#server{}, event() | none, rewind_stack:outcome(), Reason :: term()) -> term().
+finish(#server{state = State} = Server, Event, Outcome, Reason) ->
+    rewind_behaviour:finish(Reason),
+    _ = yield(Server#server{next = infinity}),
+    case Event of
+        none ->
+            rewind_stack:deliver(Outcome);
+        {continue, _} ->
+            rewind_state:write((rewind_state:read())#state{dying = {Event, Outcome}}),
+            {noreply, State, Event};
+        _ ->
+            Message = case Event of timeout -> timeout; {message, Received} -> Received end,
+            rewind_mailbox:flush_ahead(Message),
+            rewind_state:write((rewind_state:read())#state{dying = {{message, Message}, Outcome}}),
+            {noreply, State}
+    end.
+
+-spec stop(event(), #state{}, term()) -> term().
+stop(Event, #state{dying = {Event, Outcome}} = Dying, _) ->
+    rewind_state:release(Dying#state{dying = none}),
+    rewind_stack:deliver(Outcome);
+stop({message, Message}, _, State) ->
+    %% It slipped in ahead. `terminate' may still want it.
+    self() ! Message,
+    {noreply, State}.

@@ -1,0 +1,68 @@
+%% @private
+%% @doc What every rewritten side effect starts with: finding out whether it has to be undoable, or
+%% reporting that it cannot be.
+-module(rewind_effects).
+
+-export([begin_change/0, report/2, irreversible/2, caller/0]).
+-export_type([site/0]).
+
+-include("../rewind_runtime.hrl").
+
+%% Where in the user's code a call was made.
+-type site() :: {module(), atom(), arity(), Line :: non_neg_integer()}.
+
+%% @doc True if the process is speculative. The caller then makes its change, and logs how to take
+%% it back with `rewind_history:add_effect/2'.
+-spec begin_change() -> boolean().
+begin_change() ->
+    case get(?STATE) of
+        undefined -> false;
+        #state{untracked = true} -> false;
+        #state{} -> rewind_history:step(effect) =:= ok
+    end.
+
+%% @doc Reports an action that the process is about to take, or raises if it may not.
+-spec report(site(), Action :: term()) -> ok.
+report({Module, Function, Arity, Line}, Action) ->
+    case get(?STATE) of
+        #state{untracked = false} ->
+            Report = #{action => Action, pid => self(), module => Module, function => Function, arity => Arity, line => Line},
+            case rewind_history:step({irreversible, Report}) of
+                refused -> rewind_error:raise({irreversible, Action});
+                _ -> ok
+            end;
+        _ ->
+            ok
+    end.
+
+-spec irreversible(site(), fun(() -> Value)) -> Value.
+irreversible(_, Fun) when not is_function(Fun, 0) ->
+    error(badarg, [Fun]);
+irreversible(Site, Fun) ->
+    report(Site, irreversible),
+    case get(?STATE) of
+        #state{untracked = false} ->
+            set_untracked(true),
+            try
+                Fun()
+            after
+                set_untracked(false)
+            end;
+        _ ->
+            Fun()
+    end.
+
+-spec set_untracked(boolean()) -> ok.
+set_untracked(Untracked) ->
+    ok = rewind_engine:run({untracked, Untracked}),
+    rewind_state:release((rewind_state:read())#state{untracked = Untracked}).
+
+%% @doc The site of a call to the public interface, as far as the stack still shows it.
+-spec caller() -> site().
+caller() ->
+    {_, Stack} = process_info(self(), current_stacktrace),
+    IsOurs = fun({Module, _, _, _}) -> lists:member(Module, [?MODULE, rewind, rewind_stack, rewind_context]) end,
+    case lists:dropwhile(IsOurs, Stack) of
+        [{Module, Function, Arity, Location} | _] -> {Module, Function, Arity, proplists:get_value(line, Location, 0)};
+        [] -> {undefined, undefined, 0, 0}
+    end.

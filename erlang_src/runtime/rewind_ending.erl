@@ -1,0 +1,101 @@
+%% @private
+%% @doc A process that ends while speculative stays, unseen by outsiders, until that is stable.
+-module(rewind_ending).
+
+-export([reason/1, wait/1, wait/2, die/1, abandon/0, await_stable/0]).
+
+-include("../rewind_runtime.hrl").
+
+%% @doc The exit reason of a process whose code has this outcome.
+-spec reason(rewind_stack:outcome()) -> term().
+reason({ok, _}) -> normal;
+reason({exit, Reason, _}) -> Reason;
+reason({error, Reason, Stack}) -> {Reason, Stack};
+reason({throw, Thrown, Stack}) -> {{nocatch, Thrown}, Stack}.
+
+%% @doc Returns once the process may really end, or does not return if the end is undone.
+-spec wait(Reason :: term()) -> ok.
+wait(shutdown) ->
+    %% If that is what its parent told it, the parent is a supervisor and cannot wait.
+    #state{history = History} = rewind_state:read(),
+    Order = {'EXIT', element(2, process_info(self(), parent)), shutdown},
+    case [told || {received, #bare{message = Message}, _} <- queue:to_list(History), Message =:= Order] of
+        [] -> wait(shutdown, fun sleep/0);
+        _ -> ok
+    end;
+wait(Reason) ->
+    wait(Reason, fun sleep/0).
+
+%% @doc The same, blocking in `Sleep', which says `stop' if the process cannot wait any longer.
+-spec wait(Reason :: term(), Sleep :: fun(() -> term())) -> ok.
+wait(Reason, Sleep) ->
+    _ = abandon(),
+    case step({'end', Reason}) of
+        stable ->
+            ok;
+        ok ->
+            %% A watcher that comes after this look finds the end in the engine.
+            [{links, Links}, {monitored_by, Monitors}] = process_info(self(), [links, monitored_by]),
+            Watchers = lists:usort([Pid || Pid <- Links ++ Monitors, is_pid(Pid), node(Pid) =:= node()]),
+            _ = [rewind_engine:run({notice, self(), Watcher}) || Watcher <- Watchers],
+            linger(Sleep)
+    end.
+
+-spec linger(fun(() -> term())) -> ok.
+linger(Sleep) ->
+    case rewind_state:is_speculative() andalso Sleep() =/= stop of
+        true ->
+            absorb(),
+            linger(Sleep);
+        false ->
+            ok
+    end.
+
+-spec sleep() -> news | timeout.
+sleep() ->
+    rewind_engine:sleep(idle, infinity).
+
+%% @doc Ends the process as an exit signal would: no `catch', `after' or `terminate' runs.
+-spec die(Reason :: term()) -> no_return().
+die(Reason) ->
+    wait(Reason),
+    exit(self(), Reason),
+    exit(Reason).
+
+%% @doc Rolls back the checkpoints that the process has left open. True if there were any.
+-spec abandon() -> boolean().
+abandon() ->
+    case rewind_state:read() of
+        #state{opened = true} = State ->
+            rewind_state:write(State#state{opened = false}),
+            Any = step(abandon) =:= true,
+            _ = Any andalso absorb(),
+            Any;
+        #state{} ->
+            false
+    end.
+
+%% @doc Blocks until the process is stable, unless it has a checkpoint of its own open.
+-spec await_stable() -> ok.
+await_stable() ->
+    ok = rewind_context:leave(0, infinity).
+
+%% A process that has ended has no use for the error of a checkpoint that failed.
+-spec step(rewind_nif:request()) -> term().
+step(Request) ->
+    rewind_history:guard_resuming(),
+    case rewind_engine:run(Request) of
+        rewound ->
+            absorb(),
+            step(Request);
+        stable ->
+            absorb(),
+            stable;
+        Result ->
+            Result
+    end.
+
+-spec absorb() -> ok.
+absorb() ->
+    rewind_history:absorb(),
+    rewind_history:guard_resuming().

@@ -1,0 +1,90 @@
+%% @private
+%% @doc Calls to the engine, moved to a dirty scheduler when it says that they are heavy.
+-module(rewind_engine).
+
+-export([handle/0, run/1, ask/1, block/2, unpark/0, sleep/2, await_relays/0]).
+
+-include("../rewind_runtime.hrl").
+
+-spec handle() -> rewind_nif:handle().
+handle() ->
+    case get(?HANDLE) of
+        undefined ->
+            Handle = rewind_nif:attach(),
+            put(?HANDLE, Handle),
+            Handle;
+        Handle ->
+            Handle
+    end.
+
+-spec run(rewind_nif:request()) -> term().
+run(Request) ->
+    Handle = handle(),
+    case rewind_nif:run(Handle, Request) of
+        heavy -> rewind_nif:run_dirty(Handle, Request);
+        Result -> Result
+    end.
+
+-spec ask(rewind_nif:question()) -> term().
+ask(Question) ->
+    case rewind_nif:ask(Question) of
+        heavy -> rewind_nif:ask_dirty(Question);
+        Answer -> Answer
+    end.
+
+%% @doc Parks the process, which must then receive `{?WAKE, Key}' or unpark before it runs any
+%% other code. False if it has to sync instead.
+-spec block(rewind_nif:why(), Key :: reference() | ?WAKE) -> boolean().
+block(Why, Key) ->
+    run({block, Why, Key}) =:= true.
+
+%% @doc Unparks a process that has not received its wake-up.
+-spec unpark() -> ok.
+unpark() ->
+    case rewind_nif:unpark(get(?HANDLE)) of
+        false ->
+            ok;
+        true ->
+            %% The wake-ups with an integer are a behaviour's, and keep their place.
+            receive
+                {?WAKE, Key} when not is_integer(Key) -> ok
+            after 0 -> ok
+            end
+    end.
+
+%% @doc Blocks until the engine has news.
+-spec sleep(rewind_nif:why(), timeout()) -> news | timeout.
+sleep(Why, Timeout) ->
+    Key = make_ref(),
+    case block(Why, Key) of
+        false ->
+            news;
+        true ->
+            receive
+                {?WAKE, Key} ->
+                    _ = rewind_nif:unpark(get(?HANDLE)),
+                    news
+            after Timeout ->
+                unpark(),
+                timeout
+            end
+    end.
+
+%% @doc Returns once no worker carries a message of this process, which the next could overtake.
+-spec await_relays() -> ok.
+await_relays() ->
+    await_relays(50).
+
+-spec await_relays(integer()) -> ok.
+await_relays(Spins) ->
+    case run(busy) of
+        {false, _} ->
+            ok;
+        {true, _} when Spins > 0 ->
+            erlang:yield(),
+            await_relays(Spins - 1);
+        {true, _} ->
+            ok = rewind_app:ensure_started(),
+            timer:sleep(1),
+            await_relays(0)
+    end.

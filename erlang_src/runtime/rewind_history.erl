@@ -1,0 +1,186 @@
+%% @private
+%% @doc The terms of a process's speculative history, and acting on what the engine has decided:
+%% freeing what is stable and undoing what is not to be.
+-module(rewind_history).
+
+-export([step/1, sync/0, absorb/0, guard/0, guard_resuming/0]).
+-export([add_point/4, add/1, add_effect/2, move_points/1]).
+-export_type([entry/0]).
+
+-include("../rewind_runtime.hrl").
+
+-type entry() ::
+    #point{}
+    | {received, #bare{} | #post{}, rewind_mailbox:position()}
+    | {effect, Undo :: effect(), Settle :: effect()}.
+-type effect() :: none | fun(() -> term()).
+
+%% @doc Takes a step in the engine, unless the process has been rolled back. After `stable', the
+%% caller may do the plain thing.
+-spec step(rewind_nif:request()) -> term().
+step(Request) ->
+    guard(),
+    case rewind_engine:run(Request) of
+        rewound ->
+            absorb(),
+            step(Request);
+        stable ->
+            sync(),
+            stable;
+        Result ->
+            Result
+    end.
+
+%% @doc Catches up with the engine, and does not return if the process has been rolled back.
+-spec sync() -> ok.
+sync() ->
+    guard_resuming(),
+    absorb(),
+    guard().
+
+%% @doc Raises what a rollback has left for the process. Uninstrumented code may swallow either
+%% exception, so every step starts here.
+-spec guard() -> ok.
+guard() ->
+    case get(?STATE) of
+        #state{resuming = {_, _}} ->
+            exit(?SIGNAL);
+        #state{failure = {Cause, Id, _}, transactions = [Innermost | _]} = State when Innermost >= Id ->
+            %% The rest of the transaction would run outside any checkpoint, so it keeps failing.
+            rewind_state:write(State#state{failure = {Cause, Id, true}}),
+            rewind_error:raise({rolled_back, Cause});
+        #state{failure = {Cause, _, _}} = State ->
+            rewind_state:release(State#state{failure = none}),
+            rewind_context:finish_entry(),
+            rewind_error:raise({rolled_back, Cause});
+        _ ->
+            ok
+    end.
+
+-spec guard_resuming() -> ok.
+guard_resuming() ->
+    case get(?STATE) of
+        #state{resuming = {_, _}} -> exit(?SIGNAL);
+        _ -> ok
+    end.
+
+%% @doc Catches up with the engine, but leaves the raising to the next guard.
+-spec absorb() -> ok.
+absorb() ->
+    {{Rewind, Floor, Fresh, Remaining, Aborted}, Relaying} = rewind_engine:run(sync),
+    _ = [demonitor(Monitor, [flush]) || {'DOWN', Monitor, _, _, _} <- Aborted],
+    _ = Rewind =:= none orelse undo(Rewind),
+    trim(Floor),
+    rewind_state:release(rewind_mailbox:update(Remaining, Fresh, rewind_state:read())),
+    _ = Relaying andalso rewind_engine:await_relays(),
+    ok.
+
+-spec add_point(rewind_nif:point(), #place{}, rewind_stack:action(), effect()) -> ok.
+add_point(Id, Place, Action, Drop) ->
+    #state{history = History, transactions = Transactions} = State = rewind_state:read(),
+    Point = #point{
+        id = Id,
+        place = Place,
+        action = Action,
+        dictionary = rewind_dictionary:snapshot(),
+        transactions = Transactions,
+        drop = Drop
+    },
+    rewind_state:write(State#state{history = queue:in(Point, History), newest = Id}).
+
+-spec add(entry()) -> ok.
+add(Entry) ->
+    #state{history = History} = State = rewind_state:read(),
+    rewind_state:write(State#state{history = queue:in(Entry, History)}).
+
+%% @doc One of the two funs runs in this process, once the fate of its present step is known. Undoing
+%% goes newest first and settling oldest first. They must not raise, block or take a step.
+-spec add_effect(Undo :: effect(), Settle :: effect()) -> ok.
+add_effect(Undo, Settle) ->
+    add({effect, Undo, Settle}).
+
+-spec move_points(fun((#point{}) -> #point{})) -> ok.
+move_points(Move) ->
+    #state{history = History} = State = rewind_state:read(),
+    Moved = [if is_record(Entry, point) -> Move(Entry); true -> Entry end || Entry <- queue:to_list(History)],
+    rewind_state:release(State#state{history = queue:from_list(Moved)}).
+
+%% Frees everything before the oldest restore point that is still needed.
+-spec trim(rewind_nif:point() | none) -> ok.
+trim(Floor) ->
+    #state{history = History} = State = rewind_state:read(),
+    case stable_part(Floor, History, []) of
+        {_, History} ->
+            ok;
+        {Effects, Rest} ->
+            rewind_state:write(State#state{history = Rest}),
+            lists:foreach(fun perform/1, lists:reverse(Effects))
+    end.
+
+-spec stable_part(rewind_nif:point() | none, queue:queue(entry()), [effect()]) -> {[effect()], queue:queue(entry())}.
+stable_part(Floor, History, Effects) ->
+    case queue:out(History) of
+        {empty, _} -> {Effects, History};
+        {{value, #point{id = Id}}, _} when is_integer(Floor), Id >= Floor -> {Effects, History};
+        {{value, #point{drop = Drop}}, Rest} when Drop =/= none -> stable_part(Floor, Rest, [Drop | Effects]);
+        {{value, {effect, _, Settle}}, Rest} when Settle =/= none -> stable_part(Floor, Rest, [Settle | Effects]);
+        {_, Rest} -> stable_part(Floor, Rest, Effects)
+    end.
+
+-spec undo(#rewind{}) -> ok.
+undo(#rewind{point = Target, resume = Resume, receipts = Receipts} = Rewind) ->
+    #state{history = History} = State = rewind_state:read(),
+    {Undone, Kept} = undone_part(Target, History, []),
+    rewind_state:write(State#state{history = Kept}),
+    Fates = maps:from_list(Receipts),
+    lists:foreach(fun(Entry) -> reverse(Entry, Fates, Resume) end, lists:reverse(Undone)),
+    _ = Rewind#rewind.vanish andalso rewind_spawn:vanish(),
+    ok = rewind_engine:run(restored),
+    rewind_reaper:await(Rewind#rewind.vanished, Rewind#rewind.changed),
+    redirect(Rewind, [Point || #point{} = Point <- Undone]).
+
+%% The entries from the restore point on, oldest first.
+-spec undone_part(rewind_nif:point(), queue:queue(entry()), [entry()]) -> {[entry()], queue:queue(entry())}.
+undone_part(Target, History, Undone) ->
+    case queue:out_r(History) of
+        {empty, _} -> {Undone, History};
+        {{value, #point{id = Target} = Point}, Rest} -> {[Point | Undone], Rest};
+        {{value, Entry}, Rest} -> undone_part(Target, Rest, [Entry | Undone])
+    end.
+
+-spec reverse(entry(), #{rewind_nif:post_id() => speculative | stable}, rewind_nif:point() | none) -> term().
+reverse(#point{id = Resume}, _, Resume) -> ok;
+reverse(#point{drop = Drop}, _, _) -> perform(Drop);
+reverse({effect, Undo, _}, _, _) -> perform(Undo);
+reverse({received, Item, Position}, Fates, _) -> rewind_mailbox:put_back(Item, Position, Fates).
+
+%% Decides where the process goes on, given the undone restore points, oldest first.
+-spec redirect(#rewind{}, [#point{}]) -> ok.
+redirect(#rewind{point = Target, resume = Resume, cause = Cause} = Rewind, Points) ->
+    #state{history = History} = State = rewind_state:read(),
+    Oldest = [Point || #point{id = Id} = Point <- lists:sublist(Points, 1), Id =:= Target],
+    Kept = State#state{
+        history = lists:foldl(fun queue:in/2, History, [Point#point{drop = none} || Rewind#rewind.keeps_point, Point <- Oldest])
+    },
+    Failure =
+        case Rewind#rewind.failure of
+            {Why, Check} -> {Why, Check, false};
+            none -> none
+        end,
+    case {lists:keyfind(Resume, #point.id, Points), Oldest} of
+        {#point{} = Point, [#point{dictionary = Dictionary}]} ->
+            rewind_state:write(Kept#state{resuming = {Point#point{dictionary = Dictionary}, Cause}, failure = Failure, opened = true});
+        {false, [#point{dictionary = Dictionary}]} when Failure =:= none ->
+            rewind_dictionary:restore(Dictionary),
+            rewind_state:write(Kept);
+        {false, [#point{dictionary = Dictionary}]} ->
+            rewind_dictionary:restore(Dictionary),
+            rewind_state:write(Kept#state{failure = Failure});
+        {_, []} ->
+            %% Uninstrumented code has erased the dictionary, or it never had this restore point.
+            rewind_state:write(Kept#state{failure = {lost, 0, false}})
+    end.
+
+-spec perform(effect()) -> term().
+perform(none) -> ok;
+perform(Effect) -> Effect().

@@ -1,0 +1,48 @@
+%% @private
+%% @doc `on_commit' and `on_rollback'. The engine keeps the funs, so that they outlive a kill.
+-module(rewind_hooks).
+
+-export([add/2, await/0, run/1]).
+
+-include("../rewind_runtime.hrl").
+
+-spec add(on_commit | on_rollback, fun(() -> term())) -> ok.
+add(When, Hook) ->
+    case get(?STATE) =/= undefined andalso rewind_history:step({hook, When, Hook}) of
+        ok ->
+            put(?HOOKED, true),
+            ok;
+        _ when When =:= on_commit ->
+            run([Hook]);
+        _ ->
+            ok
+    end.
+
+%% @doc Returns once the hooks of this process that are due have run.
+-spec await() -> ok.
+await() ->
+    case get(?HOOKED) =/= undefined andalso rewind_engine:run(busy) of
+        false ->
+            ok;
+        {_, true} ->
+            %% The engine rings when they have run, but a look before parking could miss that.
+            rewind_history:absorb(),
+            _ = element(2, rewind_engine:run(busy)) andalso rewind_engine:sleep(idle, infinity),
+            await();
+        {_, false} ->
+            _ = rewind_state:is_speculative() orelse erase(?HOOKED),
+            rewind_history:guard_resuming()
+    end.
+
+-spec run([fun(() -> term())]) -> ok.
+run([]) ->
+    ok;
+run([Hook | Hooks]) ->
+    try
+        _ = Hook(),
+        ok
+    catch
+        Class:Reason:Stack ->
+            logger:error("the Rewind hook ~p raised:~n~ts", [Hook, erl_error:format_exception(Class, Reason, Stack)])
+    end,
+    run(Hooks).

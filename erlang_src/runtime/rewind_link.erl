@@ -1,0 +1,93 @@
+%% @private
+%% @doc Links. They are always real. A speculative end reaches a linked process as a post.
+-module(rewind_link).
+
+-export([link/2, unlink/2]).
+-export([signals/3, is_trapped/1, fatal/1, fired/1, sever/1]).
+
+-include("../rewind_runtime.hrl").
+
+-spec link(rewind_effects:site(), pid() | port()) -> true.
+link(_, Other) ->
+    case rewind_effects:begin_change() andalso not is_linked(Other) of
+        false ->
+            link(Other);
+        true ->
+            link(Other),
+            rewind_history:add_effect(fun() -> sever(Other) end, none),
+            rewind_monitor:watch_ended(Other, fun(Id) -> signals(Id, Other, noproc) end),
+            true
+    end.
+
+-spec unlink(rewind_effects:site(), pid() | port()) -> true.
+unlink(_, Other) ->
+    _ = rewind_effects:begin_change() andalso is_linked(Other) andalso rewind_history:add_effect(fun() -> relink(Other) end, none),
+    unlink(Other).
+
+%% @doc What the end of `From' means to a link, should there be one.
+-spec signals(rewind_nif:post_id(), pid(), term()) -> [#post{}].
+signals(Id, From, Reason) ->
+    [#post{id = Id, from = From, kind = exit, message = {'EXIT', From, Reason}} || is_linked(From)].
+
+%% @doc Whether an exit signal of `From' is a message now.
+-spec is_trapped(pid()) -> boolean().
+is_trapped(From) ->
+    traps_exits() andalso is_linked(From).
+
+%% @doc The speculative exit signal that ends this process, if there is one.
+-spec fatal(#state{}) -> #post{} | none.
+fatal(#state{ended = Ended}) when map_size(Ended) =:= 0 ->
+    none;
+fatal(#state{stash = Stash, view = View}) ->
+    Signals = [Post || not traps_exits(), #post{kind = exit, message = {_, _, Reason}} = Post <- Stash ++ View, Reason =/= normal],
+    case lists:search(fun(#post{from = From}) -> is_linked(From) end, Signals) of
+        {value, Post} -> Post;
+        false -> none
+    end.
+
+%% @doc The process has had the speculative signal, so it must not get the real one.
+-spec fired(pid()) -> ok.
+fired(From) ->
+    cut(From),
+    rewind_history:add_effect(fun() -> relink(From) end, none).
+
+%% @doc Undoes a link, and the message that it may have led to.
+-spec sever(pid() | port()) -> ok.
+sever(Other) ->
+    cut(Other),
+    rewind_mailbox:purge(fun(Message) -> is_tuple(Message) andalso tuple_size(Message) =:= 3 andalso {element(1, Message), element(2, Message)} =:= {'EXIT', Other} end).
+
+-spec cut(pid() | port()) -> ok.
+cut(Other) ->
+    unlink(Other),
+    %% Looking at the whole mailbox for each of many live children would be quadratic.
+    case is_pid(Other) andalso node(Other) =:= node() andalso is_process_alive(Other) of
+        true ->
+            ok;
+        false ->
+            receive
+                {'EXIT', Other, _} -> ok
+            after 0 -> ok
+            end
+    end.
+
+%% If the other has died meanwhile, the link would have said so. Its reason is no longer known.
+-spec relink(pid() | port()) -> true.
+relink(Other) ->
+    try
+        link(Other)
+    catch
+        error:noproc -> true
+    end.
+
+-spec traps_exits() -> boolean().
+traps_exits() ->
+    process_info(self(), trap_exit) =:= {trap_exit, true}.
+
+%% Asks the other end where it can, since one process may have very many links.
+-spec is_linked(term()) -> boolean().
+is_linked(Other) ->
+    case is_pid(Other) andalso node(Other) =:= node() andalso process_info(Other, links) of
+        {links, Links} -> lists:member(self(), Links);
+        _ -> lists:member(Other, element(2, process_info(self(), links)))
+    end.

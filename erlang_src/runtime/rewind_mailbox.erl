@@ -1,0 +1,268 @@
+%% @private
+%% @doc The mailbox as instrumented code sees it: the stash, then the real mailbox, then the view.
+%% Each sender's messages are in order across the three, since its stable messages precede its
+%% speculative ones.
+-module(rewind_mailbox).
+
+-export([update/3, consume/5, consume_bare/2, put_back/3, purge/1, flush/0, flush_ahead/1]).
+-export([is_visible/2, matches/2, message/1, scan/3]).
+-export_type([position/0, match/0]).
+
+-include("../rewind_runtime.hrl").
+
+-type match() :: fun((term()) -> boolean()) | none.
+%% Where a consumed message was. It was behind this many stashed or real messages, none of which
+%% matches, and behind the last of its sender's posts that the receive skipped.
+-type position() :: first | {Skipped :: non_neg_integer(), match(), Behind :: [term()]}.
+
+%% @doc Brings the view up to date with the engine.
+-spec update(none | [rewind_nif:post_id()], [{rewind_nif:post_id(), pid(), direct | alias | notice, term()}], #state{}) ->
+    #state{}.
+update(none, [], State) ->
+    State;
+update(none, Fresh, #state{view = View} = State) ->
+    {Posts, Updated} = lists:mapfoldl(fun reveal/2, State, Fresh),
+    Updated#state{view = View ++ lists:append(Posts)};
+update(_, Fresh, #state{stash = [], view = [], ended = Ended} = State) when map_size(Ended) =:= 0 ->
+    update(none, Fresh, State);
+update(Remaining, Fresh, #state{stash = Stash, view = View, ended = Ended} = State) ->
+    Ids = maps:from_keys(Remaining, true),
+    Remains = fun
+        (#post{id = Id}) -> is_map_key(Id, Ids);
+        (#bare{}) -> true
+    end,
+    update(none, Fresh, State#state{
+        stash = lists:filter(Remains, Stash),
+        view = lists:filter(Remains, View),
+        ended = maps:filter(fun(_, {Id, _}) -> is_map_key(Id, Ids) end, Ended)
+    }).
+
+-spec reveal({rewind_nif:post_id(), pid(), direct | alias | notice, term()}, #state{}) -> {[#post{}], #state{}}.
+reveal({Id, From, direct, Message}, State) ->
+    {[#post{id = Id, from = From, kind = direct, message = Message}], State};
+reveal({Id, From, alias, {Alias, Message}}, State) ->
+    {[#post{id = Id, from = From, kind = {alias, Alias}, message = Message}], State};
+reveal({_, From, notice, _}, #state{ended = Ended} = State) when is_map_key(From, Ended) ->
+    {[], State};
+reveal({Id, From, notice, Reason}, #state{ended = Ended} = State) ->
+    Posts = rewind_link:signals(Id, From, Reason) ++ rewind_monitor:signals(Id, From, Reason),
+    {Posts, State#state{ended = Ended#{From => {Id, Reason}}}}.
+
+-spec matches(match(), term()) -> boolean().
+matches(none, _) -> false;
+matches(Match, Message) -> Match(Message).
+
+-spec message(#bare{} | #post{}) -> term().
+message(#bare{message = Message}) -> Message;
+message(#post{message = Message}) -> Message.
+
+%% @doc Whether a receive may have it. What is not visible stays until its fate is known.
+-spec is_visible(#bare{} | #post{}, #state{}) -> boolean().
+is_visible(#post{kind = direct}, _) -> true;
+is_visible(#post{kind = exit, from = From}, _) -> rewind_link:is_trapped(From);
+is_visible(#post{kind = {_, Ref}}, #state{masked = Masked}) -> not is_map_key(Ref, Masked) andalso rewind_monitor:is_active(Ref);
+is_visible(#bare{message = Message}, #state{masked = Masked}) -> not is_masked(Message, Masked).
+
+-spec is_masked(term(), #{reference() => true}) -> boolean().
+is_masked({_, Monitor, Kind, _, _}, Masked) when Kind =:= process; Kind =:= port -> is_map_key(Monitor, Masked);
+is_masked({[alias | Alias], _}, Masked) -> is_map_key(Alias, Masked);
+is_masked(_, _) -> false.
+
+%% @doc A selective receive on the real mailbox, among its first `Limit' messages, that also says how
+%% many it skipped. With `Parked' it ends at a wake-up too.
+%%
+%% `prim_eval' is what the shell receives with. No `receive' expression can count what it skips,
+%% and taking those messages out would hide them from uninstrumented code.
+-spec scan(match(), {Limit :: non_neg_integer() | infinity, Parked :: boolean()}, timeout()) ->
+    {ok, term(), Skipped :: non_neg_integer()} | woken | {timeout, Skipped :: non_neg_integer()}.
+scan(Match, {Limit, Parked}, Timeout) ->
+    #state{masked = Masked} = rewind_state:read(),
+    put(?SKIPPED, 0),
+    Select = fun
+        ({?WAKE, ?WAKE}) when Parked ->
+            woken;
+        ({?WAKE, _}) ->
+            nomatch;
+        (Message) ->
+            Skipped = get(?SKIPPED),
+            case Skipped < Limit andalso matches(Match, Message) andalso not is_masked(Message, Masked) of
+                true ->
+                    {ok, Message, Skipped};
+                false ->
+                    put(?SKIPPED, Skipped + 1),
+                    nomatch
+            end
+    end,
+    Result = prim_eval:'receive'(Select, Timeout),
+    case {Result, erase(?SKIPPED)} of
+        {timeout, Skipped} -> {timeout, Skipped};
+        _ -> Result
+    end.
+
+%% @doc Logs the receipt of a stable message that is already out of the mailbox.
+-spec consume_bare(term(), position()) -> ok.
+consume_bare(Message, Position) ->
+    rewind_history:add({received, #bare{message = Message}, Position}),
+    case rewind_engine:run(receive_bare) of
+        false -> ok;
+        _ -> rewind_history:sync()
+    end.
+
+%% @doc Tries to consume a post. If that makes the place a restore point, `Action' goes on from it,
+%% and `Drop' is its `drop'. With `none' for a position, the message is not received again.
+-spec consume(#post{}, position() | none, #place{} | unknown, rewind_stack:action(), none | fun(() -> term())) ->
+    consumed | restore_point | needs_place | retry | {wait, rewind_nif:segment()}.
+consume(#post{id = Id, kind = Kind} = Post, Position, Place, Action, Drop) ->
+    case rewind_history:step({operation(Kind), Id, offer(Place)}) of
+        {ok, none} ->
+            consumed(Post, Position),
+            consumed;
+        {ok, Point} ->
+            rewind_history:add_point(Point, Place, Action, Drop),
+            consumed(Post, if Position =:= none -> first; true -> Position end),
+            restore_point;
+        gone ->
+            forget(Post),
+            rewind_history:sync(),
+            retry;
+        retry ->
+            erlang:yield(),
+            retry;
+        Refusal ->
+            Refusal
+    end.
+
+-spec operation(term()) -> take | observe.
+operation(direct) -> take;
+operation({alias, _}) -> take;
+operation(_) -> observe.
+
+-spec offer(#place{} | unknown) -> unknown | resumable | not_resumable.
+offer(unknown) -> unknown;
+offer(#place{resumable = true}) -> resumable;
+offer(#place{resumable = false}) -> not_resumable.
+
+-spec consumed(#post{}, position() | none) -> ok.
+consumed(#post{kind = failed_call}, _) ->
+    ok;
+consumed(Post, none) ->
+    forget(Post);
+consumed(#post{kind = Kind, from = From} = Post, Position) ->
+    forget(Post),
+    rewind_history:add({received, Post, Position}),
+    case Kind of
+        exit -> rewind_link:fired(From);
+        {down, Monitor} -> rewind_monitor:fired(Monitor);
+        {alias, Alias} -> rewind_monitor:answered(Alias);
+        direct -> ok
+    end.
+
+-spec forget(#post{}) -> ok.
+forget(#post{kind = failed_call, from = From}) ->
+    #state{ended = Ended} = State = rewind_state:read(),
+    rewind_state:write(State#state{ended = maps:remove(From, Ended)});
+forget(#post{id = Id, kind = Kind}) ->
+    #state{stash = Stash, view = View} = State = rewind_state:read(),
+    case without(Id, Kind, Stash, []) of
+        none when View =:= [] -> ok;
+        none -> rewind_state:write(State#state{view = case without(Id, Kind, View, []) of none -> View; Rest -> Rest end});
+        Rest -> rewind_state:write(State#state{stash = Rest})
+    end.
+
+-spec without(rewind_nif:post_id(), term(), [Item], [Item]) -> [Item] | none.
+without(_, _, [], _) -> none;
+without(Id, Kind, [#post{id = Id, kind = Kind} | Items], Before) -> lists:reverse(Before, Items);
+without(Id, Kind, [Item | Items], Before) -> without(Id, Kind, Items, [Item | Before]).
+
+%% @doc Undoes a receipt. `Fates' has the posts whose sending stands.
+-spec put_back(#bare{} | #post{}, position(), #{rewind_nif:post_id() => speculative | stable}) -> ok.
+put_back(#post{id = Id, kind = Kind, message = Message} = Post, Position, Fates) ->
+    case {operation(Kind), Fates} of
+        %% If its notice has gone, the real signal comes instead, and this is dropped when tried.
+        {observe, _} -> insert(Post, Position);
+        {take, #{Id := speculative}} -> insert(Post, Position);
+        {take, #{Id := stable}} -> insert(#bare{message = Message}, Position);
+        {take, #{}} -> ok
+    end;
+put_back(Bare, Position, _) ->
+    insert(Bare, Position).
+
+-spec insert(#bare{} | #post{}, position()) -> ok.
+insert(Item, Position) ->
+    #state{stash = Stash} = State = rewind_state:read(),
+    rewind_state:write(State#state{stash = insert(Item, Position, Stash)}).
+
+-spec insert(Item, position(), [Item]) -> [Item] when Item :: #bare{} | #post{}.
+insert(Item, first, Stash) ->
+    [Item | Stash];
+insert(Item, {Skipped, Match, Behind}, Stash) ->
+    %% Nothing can be put in the middle of the real mailbox, so all of it has to come out.
+    Queue =
+        case Behind =:= [] andalso has_length(Stash, Skipped) of
+            true -> Stash;
+            false -> Stash ++ drain()
+        end,
+    {Before, After} = pass(Skipped, Match, Queue, []),
+    case lists:splitwith(fun(Other) -> [message(Other)] =/= Behind end, if Behind =:= [] -> []; true -> After end) of
+        {Between, [Earlier | Later]} -> lists:reverse(Before, Between ++ [Earlier, Item | Later]);
+        {_, []} -> lists:reverse(Before, [Item | After])
+    end.
+
+-spec has_length(list(), non_neg_integer()) -> boolean().
+has_length(_, 0) -> true;
+has_length([], _) -> false;
+has_length([_ | Rest], Length) -> has_length(Rest, Length - 1).
+
+-spec pass(non_neg_integer(), match(), [Item], [Item]) -> {[Item], [Item]} when Item :: #bare{} | #post{}.
+pass(Skipped, Match, [Item | Rest] = Queue, Before) when Skipped > 0 ->
+    case is_record(Item, bare) andalso matches(Match, message(Item)) andalso is_visible(Item, rewind_state:read()) of
+        false -> pass(Skipped - 1, Match, Rest, [Item | Before]);
+        true -> {Before, Queue}
+    end;
+pass(_, _, Queue, Before) ->
+    {Before, Queue}.
+
+%% Bounded by what is there now, or a busy sender could keep it going.
+-spec drain() -> [#bare{}].
+drain() ->
+    {message_queue_len, Length} = process_info(self(), message_queue_len),
+    drain(Length).
+
+-spec drain(non_neg_integer()) -> [#bare{}].
+drain(0) ->
+    [];
+drain(Length) ->
+    receive
+        Message when not is_tuple(Message); tuple_size(Message) =/= 2; element(1, Message) =/= ?WAKE ->
+            [#bare{message = Message} | drain(Length - 1)]
+    after 0 -> []
+    end.
+
+%% @doc Drops the stashed stable messages that match. For the consequences of an undone step.
+-spec purge(match()) -> ok.
+purge(Match) ->
+    case get(?STATE) of
+        #state{stash = [_ | _] = Stash} = State ->
+            rewind_state:write(State#state{stash = [Item || Item <- Stash, not (is_record(Item, bare) andalso matches(Match, message(Item)))]});
+        _ ->
+            ok
+    end.
+
+%% @doc Empties the stash for code that cannot see it. Posts stay with the engine.
+-spec flush() -> ok.
+flush() ->
+    case get(?STATE) of
+        #state{stash = [_ | _] = Stash, view = View} = State ->
+            _ = [self() ! Message || #bare{message = Message} <- Stash],
+            rewind_state:release(State#state{stash = [], view = [Post || #post{} = Post <- Stash] ++ View});
+        _ ->
+            ok
+    end.
+
+%% @doc Puts a message at the head of the real mailbox, with the stash behind it. Only a message
+%% that arrives meanwhile can get ahead.
+-spec flush_ahead(term()) -> ok.
+flush_ahead(Message) ->
+    #state{stash = Stash} = State = rewind_state:read(),
+    rewind_state:write(State#state{stash = [#bare{message = Message} | Stash] ++ drain()}),
+    flush().

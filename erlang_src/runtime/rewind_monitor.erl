@@ -1,0 +1,205 @@
+%% @private
+%% @doc Monitors. They are always real, and a process notes them even while idle: the VM does not
+%% say which references a speculative end would fire. A monitor cannot be made again under its
+%% reference, so a speculative step only masks it.
+-module(rewind_monitor).
+
+-export([monitor/3, monitor/4, demonitor/2, demonitor/3]).
+-export([note/4, remove/1, mask/1, is_active/1, signals/3, fired/1, answered/1, watch_ended/2]).
+
+-compile({no_auto_import, [monitor/3, demonitor/2]}).
+
+-include("../rewind_runtime.hrl").
+
+-record(monitor, {
+    %% `none' unless it is a local process.
+    pid :: pid() | none,
+    object :: term(),
+    tag :: term(),
+    %% Whether the first message through its alias removes it.
+    once :: boolean()
+}).
+
+-record(monitors, {
+    by_ref = #{} :: #{reference() => #monitor{}},
+    by_pid = #{} :: #{pid() | none => #{reference() => true}},
+    %% The size at which to look for monitors that have fired unnoticed.
+    sweep_at = 16 :: pos_integer()
+}).
+
+-spec monitor(rewind_effects:site(), term(), term()) -> reference().
+monitor(Site, Type, Item) ->
+    monitor(Site, Type, Item, []).
+
+-spec monitor(rewind_effects:site(), term(), term(), list()) -> reference().
+monitor(_, Type, Item, Options) ->
+    Speculative = rewind_effects:begin_change(),
+    Ref = erlang:monitor(Type, Item, Options),
+    _ = Speculative andalso rewind_history:add_effect(fun() -> remove(Ref) end, none),
+    {Pid, Object} = identify(Type, Item),
+    _ = Speculative andalso watch_ended(Pid, fun(Id) -> [down(Id, Ref, entry(Pid, Object, Options), noproc)] end),
+    note(Ref, Pid, Object, Options),
+    Ref.
+
+-spec identify(term(), term()) -> {pid() | none, Object :: term()}.
+identify(process, Name) when is_atom(Name) -> identify(process, {Name, node()});
+identify(process, {Name, Node} = Object) when Node =:= node() -> {local(whereis(Name)), Object};
+identify(_, Item) -> {local(Item), Item}.
+
+-spec local(term()) -> pid() | none.
+local(Pid) when is_pid(Pid), node(Pid) =:= node() -> Pid;
+local(_) -> none.
+
+-spec demonitor(rewind_effects:site(), reference()) -> true.
+demonitor(Site, Ref) ->
+    demonitor(Site, Ref, []).
+
+-spec demonitor(rewind_effects:site(), reference(), list()) -> boolean().
+demonitor(_, Ref, Options) ->
+    case get(?STATE) =/= undefined andalso is_reference(Ref) andalso are_options(Options) andalso rewind_effects:begin_change() of
+        false ->
+            Result = erlang:demonitor(Ref, Options),
+            forget(Ref),
+            _ = get(?STATE) =/= undefined andalso lists:member(flush, Options) andalso purge(Ref),
+            Result;
+        true ->
+            #state{masked = Masked} = rewind_state:read(),
+            Found = not is_map_key(Ref, Masked) andalso not has_fired(Ref),
+            %% Without `flush', a message that is already there stays.
+            _ = (Found orelse lists:member(flush, Options)) andalso fired(Ref),
+            Found orelse not lists:member(info, Options)
+    end.
+
+-spec are_options(term()) -> boolean().
+are_options([Option | Options]) when Option =:= flush; Option =:= info -> are_options(Options);
+are_options(Options) -> Options =:= [].
+
+-spec has_fired(reference()) -> boolean().
+has_fired(Ref) ->
+    case monitors() of
+        #monitors{by_ref = #{Ref := #monitor{pid = Pid}}} when is_pid(Pid) -> not is_process_alive(Pid);
+        #monitors{} -> false
+    end.
+
+%% @doc Notes a monitor that has just been made.
+-spec note(reference(), term(), Object :: term(), list()) -> ok.
+note(Ref, Target, Object, Options) ->
+    #monitor{pid = Pid} = Entry = entry(local(Target), Object, Options),
+    #monitors{by_ref = ByRef, by_pid = ByPid} = Monitors = sweep(monitors()),
+    put(?MONITORS, Monitors#monitors{by_ref = ByRef#{Ref => Entry}, by_pid = ByPid#{Pid => (maps:get(Pid, ByPid, #{}))#{Ref => true}}}),
+    ok.
+
+-spec entry(pid() | none, term(), list()) -> #monitor{}.
+entry(Pid, Object, []) ->
+    #monitor{pid = Pid, object = Object, tag = 'DOWN', once = false};
+entry(Pid, Object, Options) ->
+    Tag = proplists:get_value(tag, Options, 'DOWN'),
+    #monitor{pid = Pid, object = Object, tag = Tag, once = lists:member({alias, reply_demonitor}, Options)}.
+
+%% Nothing says when a monitor fires, so the notes are checked against the VM now and then.
+-spec sweep(#monitors{}) -> #monitors{}.
+sweep(#monitors{by_ref = ByRef, sweep_at = Limit} = Monitors) when map_size(ByRef) < Limit ->
+    Monitors;
+sweep(#monitors{by_ref = ByRef}) ->
+    {monitors, Real} = process_info(self(), monitors),
+    Objects = maps:from_keys([Object || {_, Object} <- Real], true),
+    Kept = maps:filter(fun(_, #monitor{object = Object}) -> is_map_key(Object, Objects) end, ByRef),
+    Index = fun(Ref, #monitor{pid = Pid}, ByPid) -> ByPid#{Pid => (maps:get(Pid, ByPid, #{}))#{Ref => true}} end,
+    #monitors{by_ref = Kept, by_pid = maps:fold(Index, #{}, Kept), sweep_at = max(16, 2 * map_size(Kept))}.
+
+-spec monitors() -> #monitors{}.
+monitors() ->
+    case get(?MONITORS) of
+        undefined -> #monitors{};
+        Monitors -> Monitors
+    end.
+
+-spec forget(term()) -> ok.
+forget(Ref) ->
+    case monitors() of
+        #monitors{by_ref = #{Ref := _} = ByRef} when map_size(ByRef) =:= 1 ->
+            erase(?MONITORS),
+            ok;
+        #monitors{by_ref = #{Ref := #monitor{pid = Pid}} = ByRef, by_pid = ByPid} = Monitors ->
+            Others = maps:remove(Ref, maps:get(Pid, ByPid)),
+            Index = if map_size(Others) =:= 0 -> maps:remove(Pid, ByPid); true -> ByPid#{Pid := Others} end,
+            put(?MONITORS, Monitors#monitors{by_ref = maps:remove(Ref, ByRef), by_pid = Index}),
+            ok;
+        #monitors{} ->
+            ok
+    end.
+
+%% @doc Really removes a monitor, with its message and any answer that came through it.
+-spec remove(reference()) -> ok.
+remove(Ref) ->
+    erlang:demonitor(Ref, [flush]),
+    forget(Ref),
+    purge(Ref),
+    rewind_mailbox:purge(fun
+        ({[alias | Alias], _}) -> Alias =:= Ref;
+        (_) -> false
+    end).
+
+-spec purge(reference()) -> ok.
+purge(Ref) ->
+    rewind_mailbox:purge(fun
+        ({_, Monitor, _, _, _}) -> Monitor =:= Ref;
+        (_) -> false
+    end).
+
+%% @doc Hides the messages of a monitor until the fate of the present step is known.
+-spec mask(reference()) -> ok.
+mask(Ref) ->
+    #state{masked = Masked} = State = rewind_state:read(),
+    Unmask = fun() ->
+        #state{masked = Now} = Later = rewind_state:read(),
+        rewind_state:write(Later#state{masked = maps:remove(Ref, Now)})
+    end,
+    _ = is_map_key(Ref, Masked) orelse begin
+        rewind_state:write(State#state{masked = Masked#{Ref => true}}),
+        rewind_history:add_effect(Unmask, Unmask)
+    end,
+    ok.
+
+%% @doc The monitor acts as removed from here on, and is removed once that is stable.
+-spec fired(reference()) -> ok.
+fired(Ref) ->
+    rewind_history:add_effect(none, fun() -> remove(Ref) end),
+    mask(Ref).
+
+%% @doc A speculative message has come through the alias.
+-spec answered(reference()) -> ok.
+answered(Alias) ->
+    case monitors() of
+        #monitors{by_ref = #{Alias := #monitor{once = true}}} -> fired(Alias);
+        #monitors{} -> ok
+    end.
+
+%% @doc Whether it is a monitor, or a monitor's alias, that instrumented code has made and not removed.
+-spec is_active(reference()) -> boolean().
+is_active(Ref) ->
+    is_map_key(Ref, (monitors())#monitors.by_ref).
+
+%% @doc The messages that the end of `From' sends to this process's monitors.
+-spec signals(rewind_nif:post_id(), pid(), term()) -> [#post{}].
+signals(Id, From, Reason) ->
+    #monitors{by_ref = ByRef, by_pid = ByPid} = monitors(),
+    [down(Id, Ref, maps:get(Ref, ByRef), Reason) || Ref <- lists:sort(maps:keys(maps:get(From, ByPid, #{})))].
+
+-spec down(rewind_nif:post_id(), reference(), #monitor{}, term()) -> #post{}.
+down(Id, Ref, #monitor{pid = Pid, object = Object, tag = Tag}, Reason) ->
+    #post{id = Id, from = Pid, kind = {down, Ref}, message = {Tag, Ref, process, Object, Reason}}.
+
+%% @doc For a new link or monitor on a process that has already ended speculatively: puts the
+%% signals that it gets at once in the view.
+-spec watch_ended(term(), fun((rewind_nif:post_id()) -> [#post{}])) -> ok.
+watch_ended(Pid, Signals) ->
+    _ = rewind_nif:is_engaged(Pid) andalso rewind_engine:run({notice, Pid, self()}) =:= true andalso rewind_history:sync(),
+    case rewind_state:read() of
+        #state{ended = #{Pid := {Id, _}}, view = View} = State ->
+            Posts = Signals(Id),
+            Others = [Post || Post <- View, not lists:any(fun(New) -> New#post{message = Post#post.message} =:= Post end, Posts)],
+            rewind_state:write(State#state{view = Others ++ Posts});
+        #state{} ->
+            ok
+    end.

@@ -1,0 +1,87 @@
+%% @private
+%% @doc The native library. Use it through `rewind_engine'.
+-module(rewind_nif).
+
+-export([attach/0, park/2, unpark/1, is_engaged/1, run/2, run_dirty/2, ask/1, ask_dirty/1]).
+-export_type([handle/0, point/0, post_id/0, check_id/0, segment/0, cause/0, why/0, request/0, question/0]).
+
+-on_load(load/0).
+
+-type handle() :: reference().
+-type point() :: pos_integer().
+-type post_id() :: pos_integer().
+-type check_id() :: non_neg_integer().
+-type segment() :: {pid(), pos_integer()}.
+-type cause() :: owner | dependency | deadlock | timeout | max_events | lost | nodedown.
+-type place() :: unknown | resumable | not_resumable.
+%% Why a process blocks: on a callee, on a segment turning stable, for a message, or for nothing.
+-type why() :: pid() | segment() | 'receive' | idle.
+
+%% Each is the engine operation of the same name, made by the calling process.
+-type request() ::
+    sync | receive_bare | effect | abandon | started | quit | active | busy | restored
+    | {check, timeout(), MaxEvents :: pos_integer() | infinity, Strict :: boolean(), Serializable :: boolean(),
+        Transaction :: boolean(), Attempt :: pos_integer(), Age :: check_id() | none, Label :: term()}
+    | {commit, reference()}
+    | {rollback, reference(), carry_on | report | abandon | resume}
+    | {leave, non_neg_integer() | none}
+    | {post, pid(), direct | alias, tell | ask | call | non_neg_integer(), Body :: term()}
+    | {hold, Destination :: non_neg_integer(), {To :: term(), Message :: term()}}
+    | {admit, pid(), post_id()}
+    | {take | observe, post_id(), place()}
+    | {block, why(), Key :: term()}
+    | {spawned, Child :: pid()}
+    | {adopt, Parent :: pid()}
+    | {'end', Reason :: term()}
+    | {notice, Ended :: pid(), Watcher :: pid()}
+    | {track, Caller :: pid(), Token :: non_neg_integer(), Request :: term(), Abort :: term()}
+    | {hook, on_commit | on_rollback, fun(() -> term())}
+    | {irreversible, Action :: term()}
+    | {let_through, pid() | non_neg_integer()}
+    | {role, receiver | server}
+    | {untracked, boolean()}.
+
+-type question() ::
+    stats | workers | shut_down
+    | {status | info | history | expire | finish, reference()}
+    | {role | restoring | gone, pid()}
+    | {next_job, non_neg_integer()}
+    | {enlist, non_neg_integer() | janitor}
+    | {patrol, Patience :: non_neg_integer()}
+    | {log_level, Debug :: boolean()}.
+
+-spec load() -> ok | {error, term()}.
+load() ->
+    Priv =
+        case code:priv_dir(rewind) of
+            {error, bad_name} -> filename:join(filename:dirname(filename:dirname(code:which(?MODULE))), "priv");
+            Dir -> Dir
+        end,
+    erlang:load_nif(filename:join(Priv, "rewind_nif"), 0).
+
+-spec attach() -> handle().
+attach() -> erlang:nif_error(not_loaded).
+
+%% @doc Lets the engine send one wake-up. False, and not parked, if there is news to sync first.
+-spec park(handle(), Key :: term()) -> boolean().
+park(_, _) -> erlang:nif_error(not_loaded).
+
+%% @doc True if the wake-up has been sent.
+-spec unpark(handle()) -> boolean().
+unpark(_) -> erlang:nif_error(not_loaded).
+
+%% @doc False if the term is not a speculative process.
+-spec is_engaged(term()) -> boolean().
+is_engaged(_) -> erlang:nif_error(not_loaded).
+
+-spec run(handle(), request()) -> term().
+run(_, _) -> erlang:nif_error(not_loaded).
+
+-spec run_dirty(handle(), request()) -> term().
+run_dirty(_, _) -> erlang:nif_error(not_loaded).
+
+-spec ask(question()) -> term().
+ask(_) -> erlang:nif_error(not_loaded).
+
+-spec ask_dirty(question()) -> term().
+ask_dirty(_) -> erlang:nif_error(not_loaded).

@@ -1,0 +1,143 @@
+%% @private
+%% @doc Sending. A speculative message is handed to the engine, whoever it is for.
+-module(rewind_send).
+
+-export([send/3, send/4, send_nosuspend/3, send_nosuspend/4]).
+-export([send/2, reply/2, let_through/1]).
+
+-include("../rewind_runtime.hrl").
+
+-spec send(rewind_effects:site(), erlang:send_destination(), Message) -> Message.
+send(_, To, Message) ->
+    case get(?STATE) of
+        undefined -> To ! Message;
+        _ -> send(To, Message)
+    end.
+
+-spec send(rewind_effects:site(), erlang:send_destination(), term(), [nosuspend | noconnect]) -> ok | nosuspend | noconnect.
+send(_, To, Message, Options) ->
+    case get(?STATE) =/= undefined andalso are_options(Options) andalso post(To, Message) of
+        true -> ok;
+        false -> erlang:send(To, Message, Options)
+    end.
+
+-spec send_nosuspend(rewind_effects:site(), erlang:send_destination(), term()) -> boolean().
+send_nosuspend(Site, To, Message) ->
+    send_nosuspend(Site, To, Message, []).
+
+-spec send_nosuspend(rewind_effects:site(), erlang:send_destination(), term(), [noconnect]) -> boolean().
+send_nosuspend(Site, To, Message, Options) ->
+    send(Site, To, Message, [nosuspend | Options]) =:= ok.
+
+-spec send(erlang:send_destination(), Message) -> Message.
+send(To, Message) ->
+    case get(?STATE) =/= undefined andalso post(To, Message) of
+        true -> Message;
+        false -> To ! Message
+    end.
+
+%% @doc Answers a call, as `gen:reply/2' does.
+-spec reply(gen_server:from(), term()) -> ok.
+reply(From, Reply) ->
+    case get(?STATE) =/= undefined andalso post_reply(From, Reply) of
+        true -> ok;
+        false -> gen_server:reply(From, Reply)
+    end.
+
+%% @doc Sends what the process has held for an outsider, ahead of something that cannot be held.
+-spec let_through(term()) -> ok.
+let_through(To) ->
+    Target =
+        case resolve(To) of
+            Pid when is_pid(Pid), node(Pid) =:= node() -> Pid;
+            Other -> erlang:phash2(Other, 1 bsl 32)
+        end,
+    rewind_engine:await_relays(),
+    case rewind_engine:run({let_through, Target}) of
+        Parcels when is_list(Parcels) -> rewind_worker:relay(Parcels);
+        _ -> ok
+    end.
+
+-spec are_options(term()) -> boolean().
+are_options([Option | Options]) when Option =:= nosuspend; Option =:= noconnect -> are_options(Options);
+are_options(Options) -> Options =:= [].
+
+%% False if the message is to be sent bare, which is also how a bad destination gets its error.
+-spec post(term(), term()) -> boolean().
+post(To, Message) ->
+    case {get(?STATE), resolve(To)} of
+        {#state{untracked = true}, _} ->
+            let_through(To),
+            false;
+        {_, Pid} when is_pid(Pid), node(Pid) =:= node() ->
+            is_posted(rewind_history:step({post, Pid, direct, intent(Message), Message}));
+        {_, none} ->
+            false;
+        {_, Other} ->
+            hold(Other, Message)
+    end.
+
+-spec hold(term(), term()) -> boolean().
+hold(To, Message) ->
+    rewind_history:step({hold, erlang:phash2(To, 1 bsl 32), {To, Message}}) =:= ok.
+
+-spec post_reply(term(), term()) -> boolean().
+post_reply({Pid, Tag}, Reply) ->
+    Alias =
+        case Tag of
+            [alias | Ref] when is_reference(Ref) -> Ref;
+            [[alias | Ref] | _] when is_reference(Ref) -> Ref;
+            _ -> none
+        end,
+    Message = {Tag, Reply},
+    Token = rewind_call:token(Tag),
+    case get(?STATE) of
+        #state{untracked = true} -> false;
+        _ when not is_pid(Pid) orelse node(Pid) =/= node() -> post(if Alias =:= none -> Pid; true -> Alias end, Message);
+        _ when Alias =:= none -> is_posted(rewind_history:step({post, Pid, direct, Token, Message}));
+        _ -> is_posted(rewind_history:step({post, Pid, alias, Token, {Alias, Message}}))
+    end;
+post_reply(_, _) ->
+    false.
+
+-spec is_posted(term()) -> boolean().
+is_posted(Result) ->
+    Result =:= ok orelse Result =:= ended.
+
+-spec resolve(term()) -> pid() | port() | reference() | {atom(), node()} | none.
+resolve(To) when is_pid(To); is_port(To); is_reference(To) ->
+    To;
+resolve(Name) when is_atom(Name) ->
+    case whereis(Name) of
+        undefined -> none;
+        Registered -> Registered
+    end;
+resolve({Name, Node}) when is_atom(Name), Node =:= node() ->
+    resolve(Name);
+resolve({Name, Node} = To) when is_atom(Name), is_atom(Node) ->
+    To;
+resolve(_) ->
+    none.
+
+%% A message with a return address near its top is taken for a request. That only matters for
+%% finding wait cycles.
+-spec intent(term()) -> ask | tell.
+intent(Message) ->
+    case has_return_address(Message, 3) of
+        true -> ask;
+        false -> tell
+    end.
+
+-spec has_return_address(term(), non_neg_integer()) -> boolean().
+has_return_address(Term, _) when Term =:= self(); is_reference(Term) ->
+    true;
+has_return_address(Term, Depth) when Depth > 0, tuple_size(Term) =< 8 ->
+    any_return_address(tuple_to_list(Term), Depth - 1);
+has_return_address(Term, Depth) when Depth > 0, map_size(Term) =< 8 ->
+    any_return_address(maps:values(Term), Depth - 1);
+has_return_address(_, _) ->
+    false.
+
+-spec any_return_address([term()], non_neg_integer()) -> boolean().
+any_return_address([], _) -> false;
+any_return_address([Term | Terms], Depth) -> has_return_address(Term, Depth) orelse any_return_address(Terms, Depth).

@@ -1,0 +1,128 @@
+%% @private
+%% @doc Captures the stack by unwinding it: each instrumented frame, on seeing ?UNWIND returned,
+%% hands over a fun for the rest of its work. Where the instrumented frames end, `rewind_context'
+%% runs those funs instead. Until then the code pays one comparison per call.
+%%
+%% This module's own frames count as instrumented, so each call that it makes tests for ?UNWIND.
+-module(rewind_stack).
+
+-export([push/1, unwind/0, unwind/1, barrier/0]).
+-export([capture/1, begin_capture/1, captured/0, bind/2, attempt/2, protect/2, deliver/1]).
+-export_type([frame/0, action/0, outcome/0]).
+
+-include("../rewind_runtime.hrl").
+
+-type frame() :: fun((term()) -> term()) | {guard, fun((fun(() -> term())) -> term())}.
+%% Runs where the stack was captured, and gives the value for its innermost frame.
+-type action() :: fun((#place{}) -> term()).
+-type outcome() :: {ok, term()} | {error | exit | throw, Reason :: term(), erlang:stacktrace()}.
+
+%% @doc Must be reached by tail calls alone from the code whose continuation is wanted.
+-spec capture(action()) -> term().
+capture(Action) ->
+    _ = begin_capture(Action),
+    unwind().
+
+%% @doc The same, for a caller that is known to test for ?UNWIND.
+-spec begin_capture(action()) -> ?UNWIND.
+begin_capture(Action) ->
+    put(?UNWINDING, {Action, []}),
+    ?UNWIND.
+
+-spec push(frame()) -> ?UNWIND.
+push(Frame) ->
+    {Action, Frames} = get(?UNWINDING),
+    put(?UNWINDING, {Action, [Frame | Frames]}),
+    ?UNWIND.
+
+-spec unwind(frame()) -> term().
+unwind(Frame) ->
+    _ = push(Frame),
+    unwind().
+
+%% @doc Passes ?UNWIND to the caller if it will understand, and otherwise stops unwinding here.
+-spec unwind() -> term().
+unwind() ->
+    case process_info(self(), current_stacktrace) of
+        {_, [_, Caller | Below]} ->
+            case tests_result(Caller) of
+                true -> ?UNWIND;
+                false -> rewind_context:enter(boundary([Caller | Below]))
+            end;
+        {_, [_]} ->
+            rewind_context:enter(bottom);
+        {_, []} ->
+            error({rewind, backtrace_depth})
+    end.
+
+-spec barrier() -> term().
+barrier() ->
+    rewind_context:enter(inner).
+
+%% @doc Ends a capture. The frames are outermost first.
+-spec captured() -> {action(), [frame()]}.
+captured() ->
+    erase(?UNWINDING).
+
+%% @doc `Next(Fun())', in a way that can be captured.
+-spec bind(fun(() -> term()), fun((term()) -> term())) -> term().
+bind(Fun, Next) ->
+    case Fun() of
+        ?UNWIND -> unwind(Next);
+        Value -> Next(Value)
+    end.
+
+%% @doc `Fun()', or `Handler' on its exception, in a way that can be captured.
+-spec attempt(fun(() -> term()), fun((error | exit | throw, term(), erlang:stacktrace()) -> term())) -> term().
+attempt(Fun, Handler) ->
+    try Fun() of
+        ?UNWIND -> unwind({guard, fun(Thunk) -> attempt(Thunk, Handler) end});
+        Value -> Value
+    catch
+        exit:?SIGNAL -> exit(?SIGNAL);
+        Class:Reason:Stack -> Handler(Class, Reason, Stack)
+    end.
+
+%% @doc Gives `Next' the outcome of `Fun'. Must be reached by tail calls from an action.
+-spec protect(fun(() -> term()), fun((outcome()) -> term())) -> term().
+protect(Fun, Next) ->
+    try Fun() of
+        ?UNWIND -> push({guard, fun(Thunk) -> protect(Thunk, Next) end});
+        Value -> Next({ok, Value})
+    catch
+        exit:?SIGNAL -> exit(?SIGNAL);
+        Class:Reason:Stack -> Next({Class, Reason, Stack})
+    end.
+
+-spec deliver(outcome()) -> term().
+deliver({ok, Value}) -> Value;
+deliver({Class, Reason, Stack}) -> erlang:raise(Class, Reason, Stack).
+
+-spec tests_result(tuple()) -> boolean().
+tests_result({?MODULE, _, _, _}) ->
+    true;
+tests_result({rewind_context, drive, _, _}) ->
+    true;
+tests_result({Module, callback, _, _}) when Module =:= rewind_gen_server; Module =:= rewind_gen_statem ->
+    true;
+tests_result({Module, _, _, _}) ->
+    %% A frame of old code may be from before the module was instrumented.
+    is_instrumented(Module) andalso
+        not (erlang:check_old_code(Module) andalso erlang:check_process_code(self(), Module)).
+
+-spec is_instrumented(module()) -> boolean().
+is_instrumented(Module) ->
+    erlang:function_exported(Module, ?MARK, 0).
+
+%% The list is cut at the system's backtrace depth. An `inner' boundary that is taken for an `entry'
+%% gets a restore point that it has to give up again, which is as safe.
+-spec boundary([tuple(), ...]) -> bottom | inner | entry.
+boundary([{proc_lib, Start, _, _}]) when Start =:= init_p; Start =:= init_p_do_apply; Start =:= wake_up ->
+    bottom;
+boundary([{Module, _, _, _} | _]) when Module =:= lists; Module =:= maps; Module =:= 'Elixir.Enum' ->
+    inner;
+boundary([_ | Below]) ->
+    case lists:any(fun({Module, _, _, _}) -> Module =:= rewind_context orelse is_instrumented(Module) end, Below) of
+        true -> inner;
+        false -> entry
+    end.

@@ -1,0 +1,85 @@
+%% @private
+%% @doc Check, run, commit; or roll back, and raise or try again.
+-module(rewind_transaction).
+
+-export([run/2, try_catch/2]).
+
+-include("../rewind_runtime.hrl").
+
+%% How long an outermost transaction waits for its outcome to be final before it lets an
+%% instrumented caller go on speculatively. Waiting keeps speculation from spreading, but waiting
+%% without end could block the process that the other checkpoint needs.
+-define(PATIENCE, 100).
+%% How many attempts may be given up because their failure rested on something undone.
+-define(MAX_TAINTED, 16).
+
+-spec run(fun(() -> term()), #options{}) -> term().
+run(Fun, Options) ->
+    _ = get(?STATE) =:= undefined orelse rewind_history:sync(),
+    Action = fun(Place) -> attempt(Fun, Options, Place) end,
+    case rewind_state:is_speculative() of
+        true -> rewind_stack:capture(Action);
+        %% Its caller's next transaction would count as a part of the checkpoints that it saw.
+        false when Options#options.isolation =:= serializable -> rewind_context:run({transaction, infinity}, Action);
+        false -> rewind_context:run({transaction, ?PATIENCE}, Action)
+    end.
+
+-spec try_catch(fun(() -> term()), fun((error | exit | throw, term(), erlang:stacktrace()) -> term())) -> term().
+try_catch(Fun, Handler) ->
+    Options = rewind_options:parse(transaction, #{}),
+    rewind_stack:attempt(fun() -> run(Fun, Options) end, Handler).
+
+-spec attempt(fun(() -> term()), #options{}, #place{}) -> term().
+attempt(Fun, Options, Place) ->
+    Rerun = fun(Next, Back) -> attempt(Fun, Next, Back) end,
+    #rewind_checkpoint{id = Id} = Checkpoint = rewind_checkpoint:open(Options, Place, Rerun),
+    #state{transactions = Transactions} = State = rewind_state:read(),
+    rewind_state:write(State#state{transactions = [Id | Transactions]}),
+    rewind_stack:protect(Fun, fun(Outcome) -> finish(Outcome, Checkpoint, Fun, Options) end).
+
+-spec finish(rewind_stack:outcome(), #rewind_checkpoint{}, fun(() -> term()), #options{}) -> term().
+finish({ok, Value} = Outcome, Checkpoint, Fun, #options{rollback_on_error = true} = Options) when
+    Value =:= error; tuple_size(Value) =:= 2, element(1, Value) =:= error
+->
+    fail(Outcome, Checkpoint, Fun, Options#options{retries = 0});
+finish({ok, Value}, Checkpoint, Fun, Options) ->
+    try rewind_checkpoint:close(Checkpoint) of
+        ok ->
+            _ = leave(Checkpoint),
+            Value
+    catch
+        error:{rewind, _} = Reason:Stack -> fail({error, Reason, Stack}, Checkpoint, Fun, Options)
+    end;
+finish(Exception, Checkpoint, Fun, Options) ->
+    fail(Exception, Checkpoint, Fun, Options).
+
+-spec fail(rewind_stack:outcome(), #rewind_checkpoint{}, fun(() -> term()), #options{}) -> term().
+fail(Outcome, #rewind_checkpoint{id = Id} = Checkpoint, Fun, #options{retries = Retries} = Options) ->
+    Mode =
+        if
+            Retries > 0 -> abandon;
+            Options#options.attempt =< ?MAX_TAINTED -> report;
+            true -> carry_on
+        end,
+    Undone = rewind_checkpoint:undo(Checkpoint, Mode),
+    case leave(Checkpoint) andalso Undone andalso Retries > 0 of
+        true ->
+            Next = rewind_checkpoint:again(Options#options{retries = Retries - 1}, Id),
+            rewind_stack:begin_capture(fun(Place) -> attempt(Fun, Next, Place) end);
+        false ->
+            rewind_stack:deliver(Outcome)
+    end.
+
+%% False if a checkpoint around the transaction has been rolled back.
+-spec leave(#rewind_checkpoint{}) -> boolean().
+leave(#rewind_checkpoint{id = Id}) ->
+    #state{transactions = [Id | Outer], failure = Failure} = State = rewind_state:read(),
+    {Left, Intact} =
+        case Failure of
+            none -> {none, true};
+            {_, Failed, _} when Failed >= Id -> {none, true};
+            {_, Failed, true} when Outer =:= []; hd(Outer) < Failed -> {none, false};
+            _ -> {Failure, false}
+        end,
+    rewind_state:release(State#state{transactions = Outer, failure = Left}),
+    Intact.

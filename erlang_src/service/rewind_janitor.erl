@@ -1,0 +1,80 @@
+%% @private
+%% @doc Makes the engine's rounds while anything is speculative, and does its logging.
+-module(rewind_janitor).
+
+-behaviour(gen_server).
+
+-export([start_link/0, left_behind/1]).
+-export([init/1, handle_call/3, handle_cast/2, handle_info/2]).
+
+-define(PERIOD, 50).
+%% How long a request may lie unread before its checkpoint is logged as stuck.
+-define(PATIENCE, 2000).
+%% The least time between two warnings of irreversible actions.
+-define(QUIET, 5000).
+
+-record(janitor, {
+    timer = none :: none | reference(),
+    %% Until when it keeps quiet, and how many rollbacks it has kept quiet about.
+    quiet_until :: integer(),
+    suppressed = 0 :: non_neg_integer()
+}).
+
+-spec start_link() -> gen_server:start_ret().
+start_link() ->
+    gen_server:start_link({local, ?MODULE}, ?MODULE, [], []).
+
+-spec left_behind([rewind:action()]) -> ok.
+left_behind(Actions) ->
+    gen_server:cast(?MODULE, {left_behind, length(Actions), lists:sublist(lists:reverse(Actions), 5)}).
+
+-spec init([]) -> {ok, #janitor{}}.
+init([]) ->
+    ok = rewind_engine:ask({enlist, janitor}),
+    self() ! patrol,
+    {ok, #janitor{quiet_until = erlang:monotonic_time(millisecond)}}.
+
+-spec handle_call(term(), gen_server:from(), #janitor{}) -> {reply, ok, #janitor{}}.
+handle_call(_, _, Janitor) ->
+    {reply, ok, Janitor}.
+
+-spec handle_cast(term(), #janitor{}) -> {noreply, #janitor{}}.
+handle_cast({left_behind, Count, Sample}, #janitor{quiet_until = Until, suppressed = Suppressed} = Janitor) ->
+    case erlang:monotonic_time(millisecond) of
+        Now when Now < Until ->
+            {noreply, Janitor#janitor{suppressed = Suppressed + 1}};
+        Now ->
+            logger:warning(
+                "a rollback left ~b irreversible action(s) behind:~ts~n"
+                "Move them into rewind:on_commit/1, or make up for them with rewind:on_rollback/1.~ts",
+                [Count, lists:map(fun describe/1, Sample), [io_lib:format(" (~b such rollbacks were not logged.)", [Suppressed]) || Suppressed > 0]]
+            ),
+            {noreply, Janitor#janitor{quiet_until = Now + ?QUIET, suppressed = 0}}
+    end;
+handle_cast(_, Janitor) ->
+    {noreply, Janitor}.
+
+-spec describe(rewind:action()) -> io_lib:chars().
+describe(#{action := Action, pid := Pid, module := Module, function := Function, arity := Arity, line := Line}) ->
+    io_lib:format("~n  ~0tP by ~p in ~tp:~tp/~b, line ~b", [Action, 10, Pid, Module, Function, Arity, Line]).
+
+-spec handle_info(term(), #janitor{}) -> {noreply, #janitor{}}.
+handle_info(patrol, #janitor{timer = none} = Janitor) ->
+    ok = rewind_engine:ask({log_level, logger:allow(debug, ?MODULE)}),
+    {noreply, Janitor#janitor{timer = erlang:start_timer(?PERIOD, self(), round)}};
+handle_info({timeout, Timer, round}, #janitor{timer = Timer} = Janitor) ->
+    Patience =
+        case application:get_env(rewind, stuck_after) of
+            {ok, Configured} when is_integer(Configured), Configured >= 0, Configured < 1 bsl 32 -> Configured;
+            _ -> ?PATIENCE
+        end,
+    case timer:tc(rewind_nif, ask_dirty, [{patrol, Patience}]) of
+        %% A round holds locks, so it gets a twentieth of the time at most.
+        {Micros, true} -> {noreply, Janitor#janitor{timer = erlang:start_timer(max(?PERIOD, Micros div 50), self(), round)}};
+        {_, false} -> {noreply, Janitor#janitor{timer = none}}
+    end;
+handle_info({log, Level, Text}, Janitor) ->
+    logger:log(Level, "~ts", [Text], #{application => rewind, mfa => {?MODULE, handle_info, 2}}),
+    {noreply, Janitor};
+handle_info(_, Janitor) ->
+    {noreply, Janitor}.

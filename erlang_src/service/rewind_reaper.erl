@@ -1,0 +1,69 @@
+%% @private
+%% @doc Gets rid of undone spawns. One that is parked leaves by itself. A busy one is killed, but
+%% not while a link would carry that to a process that stays.
+-module(rewind_reaper).
+
+-export([await/2, reap/1, kill/1, is_child/2]).
+
+%% How long a rollback waits for busy processes to catch up with it.
+-define(PATIENCE, 1000).
+
+%% @doc Waits until the undone spawns are gone and the others have undone their effects, so that the
+%% owner finds names free and tables as they were.
+-spec await(Vanished :: [pid()], Changed :: [pid()]) -> ok.
+await([], []) ->
+    ok;
+await(Vanished, Changed) ->
+    Deadline = rewind_receive:deadline(?PATIENCE),
+    kill(Vanished, Deadline),
+    lists:foreach(fun(Pid) -> await_restored(Pid, Deadline, 0) end, Changed).
+
+-spec reap([pid()]) -> ok.
+reap(Pids) ->
+    kill(Pids, infinity).
+
+-spec kill([pid()]) -> ok.
+kill(Pids) ->
+    kill(Pids, rewind_receive:deadline(?PATIENCE)).
+
+-spec kill([pid()], rewind_receive:deadline()) -> ok.
+kill(Pids, Deadline) ->
+    kill(Pids -- [self()], maps:from_keys(Pids, true), Deadline, 0).
+
+-spec kill([pid()], #{pid() => true}, rewind_receive:deadline(), non_neg_integer()) -> ok.
+kill(Pids, Doomed, Deadline, Round) ->
+    Linked = [{Pid, [Other || Other <- Links, is_pid(Other), not is_child(Other, Pid) orelse is_map_key(Other, Doomed)]}
+     || Pid <- Pids, {links, Links} <- [process_info(Pid, links)]],
+    Contained = lists:all(fun({_, Links}) -> lists:all(fun(Other) -> is_map_key(Other, Doomed) end, Links) end, Linked),
+    {Killable, Spared} = lists:partition(fun({_, Links}) -> Contained orelse Links =:= [] end, Linked),
+    _ = [exit(Pid, kill) || {Pid, _} <- Killable],
+    lists:foreach(fun await_exit/1, Pids -- [Pid || {Pid, _} <- Spared]),
+    case Spared =/= [] andalso pause(Deadline, Round) of
+        true -> kill([Pid || {Pid, _} <- Spared], Doomed, Deadline, Round + 1);
+        false -> ok
+    end.
+
+%% A process that is no longer alive may still hold its name and its tables.
+-spec await_exit(pid()) -> ok.
+await_exit(Pid) ->
+    Monitor = monitor(process, Pid),
+    receive
+        {'DOWN', Monitor, _, _, _} -> ok
+    end.
+
+%% @doc What an undone process has started and linked to goes with it, instrumented or not.
+-spec is_child(pid(), Parent :: pid()) -> boolean().
+is_child(Pid, Parent) ->
+    node(Pid) =:= node() andalso process_info(Pid, parent) =:= {parent, Parent}.
+
+-spec await_restored(pid(), rewind_receive:deadline(), non_neg_integer()) -> ok.
+await_restored(Pid, Deadline, Round) ->
+    case rewind_engine:ask({restoring, Pid}) =:= true andalso pause(Deadline, Round) of
+        true -> await_restored(Pid, Deadline, Round + 1);
+        false -> ok
+    end.
+
+-spec pause(rewind_receive:deadline(), non_neg_integer()) -> boolean().
+pause(Deadline, Round) ->
+    _ = if Round < 20 -> erlang:yield(); true -> timer:sleep(min(rewind_receive:remaining(Deadline), 1 + Round div 50)) end,
+    rewind_receive:remaining(Deadline) =/= 0.
