@@ -64,6 +64,7 @@ proceed(Context, Frames) ->
 act(#context{id = Id, kind = Kind} = Context, Frames, Action) ->
     drive(Context, Frames, Action, #place{context = Id, frames = Frames, resumable = Kind =/= inner}).
 
+%% The fun may run for ever, so nothing here may keep it, or the state in it, alive.
 -spec drive(#context{}, [rewind_stack:frame()], fun((Argument) -> term()), Argument) -> term().
 drive(Context, Frames, Fun, Argument) ->
     try Fun(Argument) of
@@ -71,17 +72,16 @@ drive(Context, Frames, Fun, Argument) ->
         Value -> return(Context, Frames, {ok, Value})
     catch
         exit:?SIGNAL -> land(Context);
-        error:{badfun, Bad}:Stack when Bad =:= Fun -> purged(Fun, Stack);
-        Class:Reason:Stack -> return(Context, Frames, {Class, Reason, Stack})
+        Class:Reason:Stack -> raised(Context, Frames, {Class, Reason, Stack})
     end.
 
 %% A purge kills the processes that still need the old code, but cannot see captured frames.
--spec purged(function(), erlang:stacktrace()) -> no_return().
-purged(Fun, Stack) ->
-    {module, Module} = erlang:fun_info(Fun, module),
-    logger:error("~p is killed: it has to go on in code of ~p that has been purged", [self(), Module]),
-    exit(self(), kill),
-    erlang:raise(exit, killed, Stack).
+-spec raised(#context{}, [rewind_stack:frame()], rewind_stack:outcome()) -> term().
+raised(_, _, {error, {badfun, Fun}, [{?MODULE, drive, _, _} | _]}) when is_function(Fun) ->
+    logger:error("~p is killed: it has to go on in ~p, whose code has been purged", [self(), Fun]),
+    exit(self(), kill);
+raised(Context, Frames, Exception) ->
+    return(Context, Frames, Exception).
 
 -spec return(#context{}, [rewind_stack:frame()], rewind_stack:outcome()) -> term().
 return(Context, [{guard, Guard} | Frames], Outcome) ->

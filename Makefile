@@ -1,0 +1,30 @@
+# `make demo` and `make test` install what is missing on Debian. `rebar3 compile` never does.
+
+.PHONY: all setup compile demo test lint dialyzer clean
+
+all: compile
+
+setup:
+	@sh scripts/setup.sh
+
+compile: setup
+	rebar3 compile
+
+demo: compile
+	@sh scripts/run-example.sh bank
+
+test: setup
+	cargo test --locked --workspace
+	rebar3 eunit
+
+lint: setup
+	cargo fmt --all --check
+	cargo clippy --locked --workspace --all-targets -- -D warnings
+	rebar3 as lint compile
+	rebar3 as test xref
+
+dialyzer: setup
+	rebar3 dialyzer
+
+clean:
+	rm -rf _build target priv doc

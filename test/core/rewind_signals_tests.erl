@@ -1,0 +1,113 @@
+%% Links and monitors, and processes that end while speculative.
+-module(rewind_signals_tests).
+
+-include("../support/rewind_test.hrl").
+
+crash(Cell) -> Cell ! {run, self(), none, fun(_) -> exit(oops) end}.
+
+monitor_fires_at_once_again_after_a_rollback_and_only_once_for_real_case() ->
+    Cell = cell:start(),
+    Monitor = monitor(process, Cell),
+    [
+        begin
+            T = rewind:check(),
+            crash(Cell),
+            receive {'DOWN', Monitor, process, Cell, Reason} -> ?assertEqual(oops, Reason) end,
+            ?assert(outside(fun() -> is_process_alive(Cell) end)),
+            rewind:Close(T)
+        end
+     || Close <- [rollback, rollback, commit]
+    ],
+    dead(Cell),
+    ?assertEqual(none, receive Any -> Any after 0 -> none end).
+
+monitor_on_a_process_that_has_ended_gives_noproc_case() ->
+    Cell = cell:start(),
+    T = rewind:check(),
+    First = monitor(process, Cell),
+    crash(Cell),
+    receive {'DOWN', First, _, _, oops} -> ok end,
+    Second = monitor(process, Cell),
+    receive {'DOWN', Second, _, _, Reason} -> ?assertEqual(noproc, Reason) end,
+    rewind:rollback(T),
+    ?assertEqual({[], {monitors, []}}, {cell:read(Cell), process_info(self(), monitors)}).
+
+spawn_monitor_worker_delivers_its_result_inside_a_transaction_case() ->
+    Cell = cell:start(),
+    Work = fun() ->
+        {_, Monitor} = spawn_monitor(fun() -> cell:put(Cell, worked), exit({result, 7}) end),
+        receive {'DOWN', Monitor, _, _, {result, N}} -> N end
+    end,
+    ?assertThrow(7, rewind:transaction(fun() -> throw(Work()) end)),
+    ?assertEqual(7, rewind:transaction(Work)),
+    ?assertEqual({[worked], none}, {cell:read(Cell), receive Any -> Any after 10 -> none end}).
+
+trapped_exit_arrives_at_once_and_the_link_is_back_after_a_rollback_case() ->
+    process_flag(trap_exit, true),
+    Cell = spawn_link(cell, loop, [[]]),
+    [
+        begin
+            ?assertEqual({links, [Cell]}, process_info(self(), links)),
+            T = rewind:check(),
+            crash(Cell),
+            receive {'EXIT', Cell, Reason} -> ?assertEqual(oops, Reason) end,
+            rewind:Close(T)
+        end
+     || Close <- [rollback, commit]
+    ],
+    dead(Cell),
+    ?assertEqual(none, receive Any -> Any after 0 -> none end).
+
+untrapped_exit_ends_the_linked_process_and_a_rollback_brings_both_back_case() ->
+    {First, Second} = {cell:start(), cell:start()},
+    cell:run(Second, fun(_) -> {link(First), [kept]} end),
+    Crash = fun() ->
+        Monitor = monitor(process, Second),
+        crash(First),
+        receive {'DOWN', Monitor, _, _, Reason} -> Reason end
+    end,
+    ?assertThrow(oops, rewind:transaction(fun() -> throw(Crash()) end)),
+    ?assertEqual({[], [kept]}, {cell:read(First), cell:read(Second)}),
+    Watcher = start(fun() -> dead(Second) end),
+    blocked(Watcher),
+    ?assertEqual({oops, oops}, {rewind:transaction(Crash), await(Watcher)}).
+
+links_and_monitors_made_or_removed_speculatively_are_undone_case() ->
+    [Old, New] = [cell:start() || _ <- [1, 2]],
+    link(Old),
+    Monitor = monitor(process, Old),
+    T = rewind:check(),
+    unlink(Old),
+    link(New),
+    ?assert(demonitor(Monitor, [flush, info])),
+    ?assertNot(demonitor(Monitor, [info])),
+    monitor(process, New),
+    rewind:rollback(T),
+    ?assertEqual([{links, [Old]}, {monitors, [{process, Old}]}], process_info(self(), [links, monitors])),
+    unlink(Old),
+    exit(Old, kill),
+    receive {'DOWN', Monitor, _, _, killed} -> ok end.
+
+monitor_removed_speculatively_acts_as_removed_and_is_removed_at_the_commit_case() ->
+    [
+        begin
+            Outsider = outsider(),
+            Monitor = monitor(process, Outsider),
+            T = rewind:check(),
+            demonitor(Monitor),
+            outside(fun() -> exit(Outsider, kill), dead(Outsider) end),
+            until(fun() -> rewind_test:mailbox() =/= [] end),
+            ?assertEqual(none, receive Early -> Early after 0 -> none end),
+            rewind:Close(T),
+            ?assertEqual(Expected, receive {'DOWN', Monitor, _, _, Reason} -> Reason after 0 -> none end)
+        end
+     || {Close, Expected} <- [{rollback, killed}, {commit, none}]
+    ].
+
+process_started_with_an_acknowledgement_is_undone_case() ->
+    Cell = cell:start(),
+    Init = fun() -> cell:put(Cell, started), proc_lib:init_ack({ok, self()}), cell:loop([]) end,
+    Start = fun() -> {ok, Pid} = proc_lib:start_link(erlang, apply, [Init, []]), cell:put(Pid, a), Pid end,
+    Undone = try rewind:transaction(fun() -> throw(Start()) end) catch throw:Thrown -> Thrown end,
+    ?assertEqual({false, []}, {is_process_alive(Undone), cell:read(Cell)}),
+    ?assertEqual({[a], [started]}, {cell:read(rewind:transaction(Start)), cell:read(Cell)}).

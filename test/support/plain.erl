@@ -1,0 +1,44 @@
+%% Code that is not instrumented, as in the shell or someone else's library.
+-module(plain).
+
+
+-export([call/2, apply/1, swallow/1, recv/1, eval/2, server/0, supervise/1, child/1]).
+-export([init/1, handle_call/3, handle_cast/2]).
+
+call(Server, Request) -> gen_server:call(Server, Request, 60000).
+
+%% Leaves a frame under the fun.
+apply(Fun) -> hd([Fun()]).
+
+swallow(Fun) ->
+    try Fun() catch _:_ -> swallowed end.
+
+recv(Timeout) ->
+    receive Message -> {ok, Message} after Timeout -> timeout end.
+
+%% Evaluates as the shell does.
+eval(Source, Bindings) ->
+    {ok, Tokens, _} = erl_scan:string(Source),
+    {ok, Expressions} = erl_parse:parse_exprs(Tokens),
+    {value, Value, _} = erl_eval:exprs(Expressions, Bindings),
+    Value.
+
+%% Logs its requests, and answers each call with the log.
+server() ->
+    {ok, Pid} = gen_server:start(?MODULE, server, []),
+    Pid.
+
+supervise(Start) ->
+    {ok, Supervisor} = supervisor:start_link(?MODULE, {supervisor, Start}),
+    unlink(Supervisor),
+    Supervisor.
+
+child(Supervisor) ->
+    [{_, Pid, _, _}] = supervisor:which_children(Supervisor),
+    Pid.
+
+init(server) -> {ok, []};
+init({supervisor, Start}) -> {ok, {#{intensity => 10}, [#{id => child, start => Start, shutdown => 60000}]}}.
+
+handle_call(Request, _, Log) -> {reply, Log ++ [Request], Log ++ [Request]}.
+handle_cast(Request, Log) -> {noreply, Log ++ [Request]}.
