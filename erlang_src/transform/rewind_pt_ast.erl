@@ -156,7 +156,8 @@ add_attribute(Name, Value, [Form | Forms]) ->
 add_exported(Name, Parameters, Expr, Forms) ->
     [Anno] = [erl_anno:set_generated(true, A) || {attribute, A, module, _} <- Forms],
     Arity = length(Parameters),
-    Function = erl_parse:map_anno(fun(_) -> Anno end, {function, Anno, Name, Arity, [clause(Anno, Parameters, [Expr])]}),
+    Clause = erl_parse:map_anno(fun(_) -> Anno end, clause(Anno, Parameters, [Expr])),
+    Function = {function, Anno, Name, Arity, [Clause]},
     Hidden = [{attribute, Anno, doc, false} || list_to_integer(erlang:system_info(otp_release)) >= 27],
     {Front, End} = lists:splitwith(fun(Form) -> element(1, Form) =/= eof end, Forms),
     add_attribute(export, [{Name, Arity}], Front ++ Hidden ++ [spec(Function), Function | End]).

@@ -46,7 +46,8 @@ runtime(Declared, Exported) ->
 
 -spec callbacks(runtime()) -> [name()].
 callbacks(rewind_gen_server) ->
-    [{init, 1}, {handle_call, 3}, {handle_cast, 2}, {handle_continue, 2}, {code_change, 3} | optional(rewind_gen_server)];
+    [{init, 1}, {handle_call, 3}, {handle_cast, 2}, {handle_continue, 2}, {code_change, 3}] ++
+        optional(rewind_gen_server);
 callbacks(rewind_gen_statem) ->
     [{init, 1}, {handle_event, 4}, {code_change, 4} | optional(rewind_gen_statem)].
 

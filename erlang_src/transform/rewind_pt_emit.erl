@@ -45,7 +45,11 @@ resumer({guarded, A, Name, Live, _, _, _} = Try, Copy) ->
 -spec resumer(anno(), atom(), [tree()], fun((tree()) -> tree()), tree(), [tree()]) -> tree().
 resumer(A, Name, Live, Wrap, First, Body) ->
     Args = arguments(A, Live),
-    Saved = [if element(1, Arg) =:= tuple -> {var, A, '_-live'}; true -> Arg end || Arg <- Args],
+    Saved =
+        case Args of
+            [{tuple, _, _}] -> [{var, A, '_-live'}];
+            _ -> Args
+        end,
     Frame = {'fun', A, {clauses, [clause(A, [First], [{call, A, {atom, A, Name}, [First | Saved]}])]}},
     {function, A, Name, 1 + length(Args), [
         clause(A, [{atom, A, ?UNWIND} | Saved], [call(A, rewind_stack, unwind, [Wrap(Frame)])]),
@@ -79,7 +83,8 @@ body([Expr | Rest], Place, Copy) -> [expr(Expr, closed, Copy) | body(Rest, Place
 
 -spec expr(tree(), place(), copy()) -> tree().
 expr({step, A, Name, Live, Bind, Expr, Rest}, open, {direct, _} = Copy) ->
-    {'case', A, expr(Expr, open, Copy), [unwinding(A, Name, Live), clause(A, [variable(Bind)], body(Rest, open, Copy))]};
+    Returned = clause(A, [variable(Bind)], body(Rest, open, Copy)),
+    {'case', A, expr(Expr, open, Copy), [unwinding(A, Name, Live), Returned]};
 expr({step, A, Name, Live, Bind, Expr, _}, open, {resumed, _} = Copy) ->
     {block, A, [{match, A, variable(Bind), expr(Expr, open, Copy)}, resume(A, Name, variable(Bind), Live)]};
 expr({guarded, _, _, _, Body, _, _} = Try, open, {direct, _} = Copy) ->
@@ -126,7 +131,8 @@ needs_barrier(_, Place) -> Place =:= closed.
 -spec barrier(anno(), tree(), copy()) -> tree().
 barrier(A, Expr, {_, Context}) ->
     {_, Value} = rewind_pt_ast:fresh(A, Context),
-    {'case', A, Expr, [clause(A, [{atom, A, ?UNWIND}], [call(A, rewind_stack, barrier, [])]), clause(A, [Value], [Value])]}.
+    Unwinding = clause(A, [{atom, A, ?UNWIND}], [call(A, rewind_stack, barrier, [])]),
+    {'case', A, Expr, [Unwinding, clause(A, [Value], [Value])]}.
 
 -spec variable(tree()) -> tree().
 variable({bind, A, Name}) -> {var, A, Name}.

@@ -52,7 +52,8 @@ await(A, Clauses, Timeout, Context) ->
 park(A, Key, KeyPattern, Heads, Timeout, Context) ->
     {BindSince, Since} = fresh(A, Context),
     Args = fun() -> [rewind_pt_ast:site(A, Context), matcher(A, Heads, Context), Timeout] end,
-    Woken = clause(A, [{tuple, A, [{atom, A, ?WAKE}, KeyPattern]}], [call(A, rewind_receive, woken, Args() ++ [Since])]),
+    Wake = {tuple, A, [{atom, A, ?WAKE}, KeyPattern]},
+    Woken = clause(A, [Wake], [call(A, rewind_receive, woken, Args() ++ [Since])]),
     Clauses = [Woken | [take(Head, Context) || Head <- copy(Heads, Context)]],
     Receive =
         case Timeout of
@@ -99,5 +100,10 @@ required({clause, _, Patterns, Guards, []} = Head) ->
         ({map_field_exact, _, _, Value}, Acc) -> {[Value], Acc};
         (Node, Acc) -> {Node, Acc}
     end,
-    Compared = [[L, R] || [Tests] <- [Guards], {op, _, Op, {var, _, _} = L, {var, _, _} = R} <- Tests, Op =:= '=:=' orelse Op =:= '=='],
+    Compared = [
+        [Left, Right]
+     || [Tests] <- [Guards],
+        {op, _, Op, {var, _, _} = Left, {var, _, _} = Right} <- Tests,
+        Op =:= '=:=' orelse Op =:= '=='
+    ],
     ordsets:intersection(lists:usort(rewind_pt_ast:fold(Visit, [], [Patterns, Compared])), rewind_pt_ast:free(Head)).

@@ -97,8 +97,10 @@ expr({'try', A, Body0, Of0, Catch0, []}, Context) ->
         {Body, false} ->
             {[], {'try', A, Body, Of, Catch, []}, OfUnwinds orelse CatchUnwinds};
         {Body, true} ->
-            Success = Of ++ [rewind_pt_ast:clause(A, [Bind], [Value]) || Of =:= [], {Bind, Value} <- [fresh(A, Context)]],
-            {[], {guarded, A, rewind_pt_ast:derived_name("try", Context), live(A, [Of, Catch]), Body, Success, Catch}, true}
+            {Bind, Value} = fresh(A, Context),
+            Success = Of ++ [rewind_pt_ast:clause(A, [Bind], [Value]) || Of =:= []],
+            Name = rewind_pt_ast:derived_name("try", Context),
+            {[], {guarded, A, Name, live(A, [Of, Catch]), Body, Success, Catch}, true}
     end;
 expr({tuple, A, Elements0}, Context) ->
     {Ahead, Elements} = operands(Elements0, Context),
