@@ -28,3 +28,10 @@ dialyzer: setup
 
 clean:
 	rm -rf _build target priv doc
+
+.PHONY: bench
+bench: compile
+	@mkdir -p _build/bench
+	@erlc -Werror +warn_missing_spec_all -pa _build/default/lib/rewind/ebin -o _build/bench bench/*.erl
+	@erl -noshell +P 1000000 -pa _build/default/lib/rewind/ebin _build/bench \
+		-eval 'rewind_bench:main([list_to_atom(Name) || Name <- init:get_plain_arguments()]).' -extra $(ONLY)

@@ -203,7 +203,7 @@ linger() ->
             rewind_engine:unpark(),
             case track(Call) of
                 stable -> rewind_mailbox:put_back(#bare{message = Call}, {length((rewind_state:read())#state.stash) + Skipped, none, []}, #{});
-                _ -> rewind_engine:run({notice, self(), Caller})
+                _ -> rewind_engine:run({notice, self(), Caller, noproc})
             end;
         woken ->
             rewind_nif:unpark(get(?HANDLE));

@@ -34,6 +34,7 @@
     | {adopt, Parent :: pid()}
     | {'end', Reason :: term()}
     | {notice, Ended :: pid(), Watcher :: pid()}
+    | {notice, Ended :: pid(), Watcher :: pid(), ReasonForTrackedCall :: term()}
     | {track, Caller :: pid(), Token :: non_neg_integer(), Request :: term(), Abort :: term()}
     | {hook, on_commit | on_rollback, fun(() -> term())}
     | {irreversible, Action :: term()}

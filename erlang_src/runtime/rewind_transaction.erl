@@ -62,12 +62,21 @@ fail(Outcome, #rewind_checkpoint{id = Id} = Checkpoint, Fun, #options{retries = 
             true -> carry_on
         end,
     Undone = rewind_checkpoint:undo(Checkpoint, Mode),
+    Told = tell(Outcome),
     case leave(Checkpoint) andalso Undone andalso Retries > 0 of
         true ->
             Next = rewind_checkpoint:again(Options#options{retries = Retries - 1}, Id),
             rewind_stack:begin_capture(fun(Place) -> attempt(Fun, Next, Place) end);
         false ->
-            rewind_stack:deliver(Outcome)
+            rewind_stack:deliver(Told)
+    end.
+
+%% A fun that has been rolled back from outside without noticing has failed on undone state.
+-spec tell(rewind_stack:outcome()) -> rewind_stack:outcome().
+tell(Outcome) ->
+    case rewind_state:read() of
+        #state{failure = {_, _, false}} -> try rewind_history:guard() of ok -> Outcome catch error:Reason:Stack -> {error, Reason, Stack} end;
+        #state{} -> Outcome
     end.
 
 %% False if a checkpoint around the transaction has been rolled back.

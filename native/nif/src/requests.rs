@@ -52,7 +52,7 @@ fn serve<'a>(env: Env<'a>, ops: Ops<'_, Kept>, me: Me<'_>, request: &Request<'a>
         },
         started => ops.started(me).to_term(env),
         end => ops.end(me, request.keep(1)?).to_term(env),
-        notice => notice(env, ops, request.pid(1)?, request.pid(2)?).to_term(env),
+        notice => notice(env, ops, request.pid(1)?, request.pid(2)?, request.term(3).ok()).to_term(env),
         quit => ops.quit(me).to_term(env),
         track => ops.track(me, request.pid(1)?, request.get(2)?, request.keep(3)?, request.keep(4)?).to_term(env),
         hook => {
@@ -137,13 +137,15 @@ fn check<'a>(env: Env<'a>, ops: Ops<'_, Kept>, me: Me<'_>, request: &Request<'a>
     Ok(point.map(|point| (handle, point.0).encode(env)).to_term(env))
 }
 
-fn notice(env: Env<'_>, ops: Ops<'_, Kept>, ended: Pid, watcher: Pid) -> impl ToTerm {
+fn notice<'a>(env: Env<'a>, ops: Ops<'_, Kept>, ended: Pid, watcher: Pid, instead: Option<Term<'a>>) -> impl ToTerm {
     // An abort is a `'DOWN'` message, whose last field is the reason.
     let fail = |abort: &Kept, reason: &Kept| match abort
         .encode(env)
         .decode::<(Term<'_>, Term<'_>, Term<'_>, Term<'_>, Term<'_>)>()
     {
-        Ok((tag, monitor, kind, object, _)) => Kept::new((tag, monitor, kind, object, reason).encode(env)),
+        Ok((tag, monitor, kind, object, _)) => {
+            Kept::new((tag, monitor, kind, object, instead.unwrap_or(reason.encode(env))).encode(env))
+        }
         Err(_) => abort.with(Kept::new),
     };
     ops.notice(ended, watcher, |reason| reason.with(Kept::new), fail)

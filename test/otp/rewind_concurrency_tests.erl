@@ -1,0 +1,157 @@
+%% Many transactions at once.
+-module(rewind_concurrency_tests).
+
+-import(log_server, [read/1, run/2]).
+
+-include("../support/rewind_test.hrl").
+
+%% A transaction for an uninstrumented caller, whose outcome is final.
+client(Fun, Options) ->
+    start(fun() -> plain:eval("[catch rewind:transaction(Fun, Options)].", [{'Fun', Fun}, {'Options', Options}]) end).
+
+outcome(Client) -> hd(await(Client)).
+
+%% Stops the first run of a transaction until the test says `go'.
+pause(Test, Once) ->
+    count(Once) =:= 1 andalso begin tell(Test, {paused, self()}), expect(go) end.
+
+transactions_that_depend_on_each_other_settle_together_case() ->
+    {Test, A, B} = {self(), log_server:start(), log_server:start()},
+    Cross = fun(Name, First, Second) ->
+        Once = tally(),
+        client(fun() -> log_server:put(First, Name), pause(Test, Once), log_server:put(Second, Name), counted(Once) end, #{})
+    end,
+    Clients = [Cross(one, A, B), Cross(two, B, A)],
+    [tell(Pid, go) || Pid <- [expect(paused), expect(paused)]],
+    ?assertEqual({[1, 1], [one, two], [two, one]}, {lists:map(fun outcome/1, Clients), read(A), read(B)}).
+
+outcome_that_rests_on_undone_state_is_never_told_case() ->
+    [
+        begin
+            {Test, Server} = {self(), log_server:start()},
+            Client = client(fun() -> expect_once(), Log = read(Server), tell(Test, {saw, Log}), Conclude(Log) end, #{}),
+            T = rewind:check(),
+            log_server:put(Server, undone),
+            tell(Client, go),
+            ?assertEqual([undone], expect(saw)),
+            blocked(Client),
+            rewind:rollback(T),
+            ?assertEqual({[], {result, []}}, {expect(saw), outcome(Client)})
+        end
+     || Conclude <- [fun(Log) -> {result, Log} end, fun(Log) -> throw({result, Log}) end]
+    ].
+
+%% Lets the first run start when the test says so, and later runs at once.
+expect_once() ->
+    maps:get(attempt, rewind:info(hd(rewind:active()))) =:= 1 andalso expect(go).
+
+failure_is_final_once_what_it_saw_has_settled_case() ->
+    {Test, Server} = {self(), log_server:start()},
+    Client = client(fun() -> expect_once(), Log = read(Server), tell(Test, saw), throw(Log) end, #{}),
+    rewind:transaction(fun() -> log_server:put(Server, kept), tell(Client, go), expect(saw), blocked(Client) end),
+    ?assertEqual({[kept], []}, {outcome(Client), rewind_test:mailbox()}).
+
+failure_on_a_step_that_its_own_rollback_undoes_is_run_again_case() ->
+    {Test, Server, Once} = {self(), log_server:start(), tally()},
+    Failing = client(fun() -> read(Server), pause(Test, Once), throw(read(Server)) end, #{}),
+    Paused = expect(paused),
+    Runs = tally(),
+    %% Served again after the rollback, this request no longer adds anything.
+    Fickle = client(fun() -> run(Server, fun(_, Log) -> {reply, ok, [ghost || count(Runs) =:= 1] ++ Log} end) end, #{}),
+    until(fun() -> sys:get_state(Server) =:= [ghost] end),
+    tell(Paused, go),
+    ?assertEqual({[], ok}, {outcome(Failing), outcome(Fickle)}).
+
+increment(Server, Between) ->
+    fun() ->
+        Count = length(read(Server)),
+        Between(),
+        run(Server, fun(_, _) -> {reply, ok, lists:seq(1, Count + 1)} end)
+    end.
+
+race(Isolation) ->
+    {Test, Server} = {self(), log_server:start()},
+    Runs = [tally(), tally()],
+    Clients = [
+        begin
+            Client = client(increment(Server, fun() -> pause(Test, Once) end), #{isolation => Isolation}),
+            Client = expect(paused)
+        end
+     || Once <- Runs
+    ],
+    [tell(Client, go) || Client <- Clients],
+    [ok, ok] = lists:map(fun outcome/1, Clients),
+    {length(read(Server)), lists:map(fun rewind_test:counted/1, Runs)}.
+
+causal_transactions_interleave_case() ->
+    ?assertEqual({1, [1, 1]}, race(causal)).
+
+serializable_race_reruns_the_youngest_and_loses_no_update_case() ->
+    ?assertMatch({2, [1, Runs]} when Runs >= 2, race(serializable)).
+
+serializable_transactions_lose_no_update_under_load_case() ->
+    Servers = [log_server:start() || _ <- [1, 2, 3]],
+    Both = fun(N) ->
+        [First, Second | _] = lists:nthtail(N rem 3, Servers ++ Servers),
+        increment(First, increment(Second, fun erlang:yield/0))
+    end,
+    Workers = [start(fun() -> [rewind:transaction(Both(W + N), #{isolation => serializable}) || N <- lists:seq(1, 30)] end) || W <- lists:seq(1, 12)],
+    lists:foreach(fun rewind_test:await/1, Workers),
+    ?assertEqual([240, 240, 240], [length(read(Server)) || Server <- Servers]).
+
+serializable_transactions_nest_case() ->
+    Server = log_server:start(),
+    Serially = fun(Fun) -> rewind:transaction(Fun, #{isolation => serializable}) end,
+    Serially(increment(log_server:start(), fun() ->
+        Workers = [spawn_monitor(fun() -> Serially(increment(Server, fun erlang:yield/0)) end) || _ <- [1, 2, 3]],
+        [receive {'DOWN', Monitor, _, _, normal} -> ok end || {_, Monitor} <- Workers]
+    end)),
+    ?assertEqual([1, 2, 3], read(Server)).
+
+wait_cycle_through_a_server_is_broken_case() ->
+    {Test, Data, Front, Once} = {self(), log_server:start(), log_server:start(), tally()},
+    Owner = client(fun() -> log_server:put(Data, mine), pause(Test, Once), log_server:put(Front, mine) end, #{}),
+    Owner = expect(paused),
+    %% The front server waits for the checkpoint, and the owner then calls the front server.
+    Client = start(fun() -> run(Front, fun(_, Log) -> {reply, lists:map(fun log_server:read/1, [Data]), Log} end) end),
+    until(fun() -> maps:get(held, rewind:stats()) =:= 1 end),
+    tell(Owner, go),
+    ?assertEqual({[[]], ok, [mine]}, {await(Client), outcome(Owner), read(Data)}),
+    ?assert(counted(Once) >= 2).
+
+%% Each link commits only after it has come to depend on the next, which is still open.
+commit_at_the_head_of_an_endless_chain_settles_case() ->
+    Stop = tally(),
+    Link = fun Link(Mine) ->
+        Once = tally(),
+        client(fun() ->
+            log_server:put(Mine, link),
+            case count(Once) =:= 1 andalso counted(Stop) =:= 0 of
+                true ->
+                    Theirs = outside(fun log_server:start/0),
+                    outside(fun() -> Link(Theirs) end),
+                    until(fun() -> sys:get_state(Theirs) =/= [] end),
+                    read(Theirs);
+                false ->
+                    []
+            end
+        end, #{})
+    end,
+    Head = Link(log_server:start()),
+    ?assert(is_list(outcome(Head))),
+    count(Stop).
+
+nobody_starves_under_a_stream_of_one_request_processes_case() ->
+    Servers = [log_server:start() || _ <- [1, 2]],
+    Touch = fun(Server) -> run(Server, fun(_, _) -> {reply, ok, []} end) end,
+    Stop = tally(),
+    Stream = fun Stream(N) ->
+        Order = if N rem 2 =:= 0 -> Servers; true -> lists:reverse(Servers) end,
+        outcome(client(fun() -> lists:foreach(Touch, Order), N rem 3 =:= 0 andalso throw(undo) end, #{isolation => serializable})),
+        counted(Stop) > 0 orelse Stream(N + 1)
+    end,
+    Streams = [start(fun() -> Stream(N) end) || N <- lists:seq(1, 16)],
+    Long = fun() -> [Touch(Server) || _ <- lists:seq(1, 20), Server <- Servers], done end,
+    ?assertEqual([done, done], [outcome(client(Long, #{isolation => Isolation})) || Isolation <- [causal, serializable]]),
+    count(Stop),
+    lists:foreach(fun rewind_test:await/1, Streams).
