@@ -62,7 +62,8 @@ impl<T> Member<T> {
             inbox: FxHashMap::default(),
             unseen: SmallVec::new(),
             queued: VecDeque::new(),
-            view_is_stale: false,
+            // It may still have posts in view from an earlier membership.
+            view_is_stale: true,
             rewind: None,
             ended: None,
             tracked: None,

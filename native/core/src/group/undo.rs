@@ -90,7 +90,14 @@ impl<T> Group<T> {
                 if let Some(check) = seg.check() {
                     self.close(ops, check, Status::RolledBack(if pid == owner { cause } else { Cause::Dependency }));
                 }
+                let (origin, place) = (seg.origin, (seg.point, seg.resumable));
                 self.reverse(ops, last, *seg, &dead, &mut fallout);
+                // A join can undo a child's first steps and not its spawn, on which it still depends.
+                if let Origin::Spawn(parent) = origin
+                    && !dead.contains(&parent)
+                {
+                    self.keep_point(pid, origin, parent, place, &mut suspects);
+                }
             }
         }
 
@@ -259,18 +266,8 @@ impl<T> Group<T> {
     ) {
         let top = self.top(owner);
         let uncovered = legacy.sources.iter().find(|source| top.is_none_or(|top| !self.is_covered(**source, top)));
-        if resumable
-            && let Some(&source) = uncovered
-            && let Some(id) = self.start_segment(owner, Origin::Forced, Some(source))
-            && let Some(seg) = self.segs.get_mut(&id)
-        {
-            seg.point = point;
-            // Its witness was taken from a segment that may be a suspect itself.
-            seg.marked = true;
-            suspects.push(id);
-            if let Some(rewind) = self.members.get_mut(&owner).and_then(|member| member.rewind.as_mut()) {
-                rewind.keeps_point = true;
-            }
+        if resumable && let Some(&source) = uncovered {
+            self.keep_point(owner, Origin::Forced, source, (point, resumable), suspects);
         }
         let Some(top) = self.top(owner) else { return };
         for source in legacy.sources {
@@ -278,6 +275,28 @@ impl<T> Group<T> {
         }
         for check in legacy.commits {
             self.log_commit(ops, top, check);
+        }
+    }
+
+    /// Starts a segment that depends on `source`, at the restore point that the process goes back to.
+    fn keep_point(
+        &mut self,
+        pid: Pid,
+        origin: Origin,
+        source: SegId,
+        place: (crate::Point, bool),
+        suspects: &mut SmallVec<[SegId; 8]>,
+    ) {
+        if let Some(id) = self.start_segment(pid, origin, Some(source))
+            && let Some(seg) = self.segs.get_mut(&id)
+        {
+            (seg.point, seg.resumable) = place;
+            // Its witness was taken from a segment that may be a suspect itself.
+            seg.marked = true;
+            suspects.push(id);
+            if let Some(rewind) = self.members.get_mut(&pid).and_then(|member| member.rewind.as_mut()) {
+                rewind.keeps_point = true;
+            }
         }
     }
 

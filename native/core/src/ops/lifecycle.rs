@@ -177,8 +177,11 @@ impl<T> Group<T> {
         let roots = self.open_upstream(top).into_iter().map(|check| check.start).filter(|start| !under.contains(start));
         let unsafe_segs = self.reach_within(roots, Direction::Down, Through::Any, |_, _| true);
         let checks = self.checks_in(&self.reach(top, Direction::Up, Through::Causal));
-        let lost =
-            checks.into_iter().filter(|check| unsafe_segs.contains(&check.start) && !under.contains(&check.start));
+        // A join can put its own open checkpoint above its spawn, and still nobody is left to close it.
+        let lost = checks.into_iter().filter(|check| {
+            check.start.pid == pid && check.checkpoint.is_open()
+                || unsafe_segs.contains(&check.start) && !under.contains(&check.start)
+        });
         lost.map(|check| check.checkpoint.id).collect()
     }
 }

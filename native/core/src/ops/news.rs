@@ -31,7 +31,7 @@ pub struct Rewind {
     pub cause: Cause,
     /// Its spawn is undone.
     pub vanish: bool,
-    /// It carries on, and may yet be sent back to `point`.
+    /// It carries on or starts afresh, and may yet be sent back to `point`.
     pub keeps_point: bool,
     /// Newest first.
     pub receipts: Vec<Receipt>,
