@@ -13,14 +13,8 @@ const LABELS: u8 = 3;
 pub fn program(rng: &mut Rng, closers: &[Closer]) -> Program {
     let roots = rng.usize(2..=4);
     let count = (roots + rng.usize(0..=2)).min(SCRIPTS);
-    let scripts = (0..count)
-        .map(|me| script(rng, roots.max(me + 1)..count, closers))
-        .collect();
-    Program {
-        roots,
-        scripts,
-        restarts: rng.u32(0..=4),
-    }
+    let scripts = (0..count).map(|me| script(rng, roots.max(me + 1)..count, closers)).collect();
+    Program { roots, scripts, restarts: rng.u32(0..=4) }
 }
 
 fn script(rng: &mut Rng, children: std::ops::Range<usize>, closers: &[Closer]) -> Vec<Op> {
@@ -32,9 +26,7 @@ fn script(rng: &mut Rng, children: std::ops::Range<usize>, closers: &[Closer]) -
     for _ in 0..rng.usize(2..=14) {
         ops.push(match rng.u8(..20) {
             0..=3 if open.len() < VARIABLES => {
-                let variable = (0..VARIABLES)
-                    .find(|v| !open.contains(v))
-                    .expect("one is free");
+                let variable = (0..VARIABLES).find(|v| !open.contains(v)).expect("one is free");
                 open.push(variable);
                 Op::Check(variable)
             }

@@ -93,20 +93,12 @@ impl Program {
     /// The local step `s → s'`, with any future still to be bound. `None` at the end of the script.
     pub fn step(&self, s: &State) -> Option<(Action, State)> {
         let mut next = State { pc: s.pc + 1, ..*s };
-        let value = |label| Value {
-            label,
-            known: s.known,
-        };
-        let mut close = |variable: usize, action: fn(Tau) -> Action| {
-            next.checkpoints[variable]
-                .take()
-                .map_or(Action::Seq, action)
-        };
+        let value = |label| Value { label, known: s.known };
+        let mut close =
+            |variable: usize, action: fn(Tau) -> Action| next.checkpoints[variable].take().map_or(Action::Seq, action);
         let action = match *self.scripts[s.script].get(s.pc)? {
             Op::Seq => Action::Seq,
-            Op::Send(to, label) => {
-                s.known[to].map_or(Action::Seq, |to| Action::Send(to, value(label)))
-            }
+            Op::Send(to, label) => s.known[to].map_or(Action::Seq, |to| Action::Send(to, value(label))),
             Op::Emit(label) => Action::Send(Pid::OUTSIDER, value(label)),
             Op::Receive(pattern) => Action::Rec(pattern),
             Op::Spawn(script) => Action::Spawn(script),
@@ -123,18 +115,9 @@ impl Program {
     pub fn erase(&self, s: &State) -> State {
         let operators = self.scripts[s.script][s.pc..]
             .iter()
-            .take_while(|op| {
-                matches!(
-                    op,
-                    Op::Check(_) | Op::Commit(_) | Op::Restart(_) | Op::Rollback(_)
-                )
-            })
+            .take_while(|op| matches!(op, Op::Check(_) | Op::Commit(_) | Op::Restart(_) | Op::Rollback(_)))
             .count();
-        State {
-            pc: s.pc + operators,
-            checkpoints: [None; VARIABLES],
-            ..*s
-        }
+        State { pc: s.pc + operators, checkpoints: [None; VARIABLES], ..*s }
     }
 }
 
@@ -144,21 +127,12 @@ pub fn matchrec(pattern: Option<u8>, value: &Value) -> bool {
 
 impl State {
     fn start(script: usize, known: Known) -> State {
-        State {
-            script,
-            pc: 0,
-            seen: 0,
-            checkpoints: [None; VARIABLES],
-            known,
-        }
+        State { script, pc: 0, seen: 0, checkpoints: [None; VARIABLES], known }
     }
 
     /// `s'[κ ← cs_i]`
     pub fn bind_message(mut self, value: &Value) -> State {
-        self.seen = self
-            .seen
-            .wrapping_mul(31)
-            .wrapping_add(u32::from(value.label) + 1);
+        self.seen = self.seen.wrapping_mul(31).wrapping_add(u32::from(value.label) + 1);
         for (mine, theirs) in self.known.iter_mut().zip(value.known) {
             *mine = (*mine).max(theirs);
         }

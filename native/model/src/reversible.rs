@@ -61,11 +61,7 @@ impl System<'_> {
             return None;
         };
         let mut system = self.logged(p, Item::Send(to, tag), next)?;
-        system
-            .messages
-            .insert(tag, (p, to, value))
-            .is_none()
-            .then_some(system)
+        system.messages.insert(tag, (p, to, value)).is_none().then_some(system)
     }
 
     /// Forward *Receive*
@@ -86,15 +82,8 @@ impl System<'_> {
         };
         let (next, start) = next.bind_child(script, child);
         let mut system = self.logged(p, Item::Spawn(child), next)?;
-        let process = Process {
-            history: Vec::new(),
-            state: self.program.erase(&start),
-        };
-        system
-            .processes
-            .insert(child, process)
-            .is_none()
-            .then_some(system)
+        let process = Process { history: Vec::new(), state: self.program.erase(&start) };
+        system.processes.insert(child, process).is_none().then_some(system)
     }
 
     /// Backward *Seq*
@@ -127,37 +116,20 @@ impl System<'_> {
         let (Item::Spawn(child), mut system) = self.popped(p)? else {
             return None;
         };
-        system
-            .processes
-            .remove(&child)?
-            .history
-            .is_empty()
-            .then_some(system)
+        system.processes.remove(&child)?.history.is_empty().then_some(system)
     }
 
     /// Whether one rule, forward or backward, leads from `self` to `other`.
     pub fn steps_to(&self, other: &Self) -> bool {
         let local = self.processes.keys().flat_map(|&p| {
             let sends = other.messages.keys().map(move |&tag| self.send(p, tag));
-            let spawns = other
-                .processes
-                .keys()
-                .map(move |&child| self.spawn(p, child));
-            [
-                Self::seq,
-                Self::undo_seq,
-                Self::undo_send,
-                Self::undo_receive,
-                Self::undo_spawn,
-            ]
-            .into_iter()
-            .map(move |rule| rule(self, p))
-            .chain(sends)
-            .chain(spawns)
+            let spawns = other.processes.keys().map(move |&child| self.spawn(p, child));
+            [Self::seq, Self::undo_seq, Self::undo_send, Self::undo_receive, Self::undo_spawn]
+                .into_iter()
+                .map(move |rule| rule(self, p))
+                .chain(sends)
+                .chain(spawns)
         });
-        local
-            .chain(self.messages.keys().map(|&tag| self.receive(tag)))
-            .flatten()
-            .any(|next| next == *other)
+        local.chain(self.messages.keys().map(|&tag| self.receive(tag))).flatten().any(|next| next == *other)
     }
 }

@@ -17,15 +17,8 @@ pub struct System<'a> {
 
 impl<'a> System<'a> {
     pub fn new(program: &'a Program) -> Self {
-        let processes = program
-            .initial()
-            .map(|(p, s)| (p, program.erase(&s)))
-            .collect();
-        System {
-            program,
-            processes,
-            messages: Vec::new(),
-        }
+        let processes = program.initial().map(|(p, s)| (p, program.erase(&s))).collect();
+        System { program, processes, messages: Vec::new() }
     }
 
     fn local(&self, p: Pid) -> Option<(Action, State)> {
@@ -62,10 +55,7 @@ impl<'a> System<'a> {
         let (Action::Rec(pattern), next) = self.local(*p)? else {
             return None;
         };
-        let index = self
-            .messages
-            .iter()
-            .position(|m| m == message && matchrec(pattern, value))?;
+        let index = self.messages.iter().position(|m| m == message && matchrec(pattern, value))?;
         let mut system = self.clone();
         system.messages.remove(index);
         Some(system.with(*p, next.bind_message(value)))
@@ -77,22 +67,15 @@ impl<'a> System<'a> {
             return None;
         };
         let (next, start) = next.bind_child(script, child);
-        (!self.processes.contains_key(&child))
-            .then(|| self.clone().with(p, next).with(child, start))
+        (!self.processes.contains_key(&child)).then(|| self.clone().with(p, next).with(child, start))
     }
 
     /// Whether one rule leads from `self` to `other`.
     pub fn steps_to(&self, other: &Self) -> bool {
         let local = self.processes.keys().flat_map(|&p| {
-            let spawns = other
-                .processes
-                .keys()
-                .map(move |&child| self.spawn(p, child));
+            let spawns = other.processes.keys().map(move |&child| self.spawn(p, child));
             [self.seq(p), self.send(p)].into_iter().chain(spawns)
         });
-        local
-            .chain(self.messages.iter().map(|m| self.receive(m)))
-            .flatten()
-            .any(|next| next == *other)
+        local.chain(self.messages.iter().map(|m| self.receive(m))).flatten().any(|next| next == *other)
     }
 }

@@ -12,11 +12,7 @@ impl System<'_> {
         match process.history.last()?.1.clone() {
             Item::Seq => Some(self.undo_seq(p)),
             Item::Send(to, tag) => self.undo_send(p, tau, to, tag),
-            Item::Rec {
-                introduced,
-                tag,
-                message,
-            } => Some(self.undo_receive(p, &introduced, tag, message)),
+            Item::Rec { introduced, tag, message } => Some(self.undo_receive(p, &introduced, tag, message)),
             Item::Spawn(child) => self.undo_spawn(p, tau, child),
             Item::Check(other) => Some(self.undo_check(p, other)),
             Item::Commit(other) => Some(self.undo_commit(p, other)),
@@ -29,11 +25,7 @@ impl System<'_> {
 
     /// The processes in a backward configuration.
     pub fn undoing(&self) -> Vec<Pid> {
-        self.processes
-            .iter()
-            .filter(|(_, process)| process.undoing.is_some())
-            .map(|(&p, _)| p)
-            .collect()
+        self.processes.iter().filter(|(_, process)| process.undoing.is_some()).map(|(&p, _)| p).collect()
     }
 
     /// Applies backward rules until every process runs forwards again. No forward step comes in
@@ -44,10 +36,7 @@ impl System<'_> {
             if undoing.is_empty() {
                 return Ok(());
             }
-            undoing
-                .into_iter()
-                .find_map(|p| self.backward(p))
-                .ok_or(Stuck)?;
+            undoing.into_iter().find_map(|p| self.backward(p)).ok_or(Stuck)?;
         }
     }
 
@@ -62,10 +51,7 @@ impl System<'_> {
 
     /// The second rule of *Send* and of *Spawn*.
     fn request(&mut self, p: Pid, tau: Tau) -> Option<Label> {
-        let process = self
-            .processes
-            .get_mut(&p)
-            .filter(|process| process.undoing.is_none())?;
+        let process = self.processes.get_mut(&p).filter(|process| process.undoing.is_none())?;
         process.undoing = Some(tau);
         Some(Label::Request(p))
     }
@@ -82,35 +68,21 @@ impl System<'_> {
 
     /// *Send*, both rules.
     fn undo_send(&mut self, p: Pid, tau: Tau, to: Pid, tag: Tag) -> Option<Label> {
-        if self
-            .messages
-            .get(&tag)
-            .is_some_and(|message| self.matches(p, &message.checkpoints))
-        {
+        if self.messages.get(&tag).is_some_and(|message| self.matches(p, &message.checkpoints)) {
             self.messages.remove(&tag);
             self.pop(p, &Checkpoints::new());
             return Some(Label::Send(tag));
         }
         let history = &self.processes.get(&to)?.history;
-        history.iter().find(
-            |(_, item)| matches!(item, Item::Rec { tag: received, .. } if *received == tag),
-        )?;
+        history.iter().find(|(_, item)| matches!(item, Item::Rec { tag: received, .. } if *received == tag))?;
         self.request(to, tau)
     }
 
     /// *Receive*, both rules.
-    fn undo_receive(
-        &mut self,
-        p: Pid,
-        introduced: &Checkpoints,
-        tag: Tag,
-        message: Message,
-    ) -> Label {
+    fn undo_receive(&mut self, p: Pid, introduced: &Checkpoints, tag: Tag, message: Message) -> Label {
         self.pop(p, introduced);
         if !self.repairs.remove_only_introduced {
-            self.process(p)
-                .active
-                .retain(|tau| !message.checkpoints.contains(tau));
+            self.process(p).active.retain(|tau| !message.checkpoints.contains(tau));
         }
         self.messages.insert(tag, message);
         Label::Rec(tag)
@@ -119,10 +91,7 @@ impl System<'_> {
     /// *Spawn*, both rules.
     fn undo_spawn(&mut self, p: Pid, tau: Tau, child: Pid) -> Option<Label> {
         let spawned = &self.processes[&child];
-        if spawned.undoing == Some(tau)
-            && spawned.history.is_empty()
-            && self.matches(p, &spawned.active)
-        {
+        if spawned.undoing == Some(tau) && spawned.history.is_empty() && self.matches(p, &spawned.active) {
             self.processes.remove(&child);
             self.pop(p, &Checkpoints::new());
             return Some(Label::Spawn(child));

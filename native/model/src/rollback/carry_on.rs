@@ -5,8 +5,25 @@
 //! variables stand, so it still depends on every surviving checkpoint that it saw in between: if
 //! one of those is rolled back, the owner goes back to before the `check`.
 
-use super::{Checkpoints, Item, Stuck, System};
+use super::{Checkpoints, Item, Process, Stuck, System};
 use crate::local::{Pid, Tau};
+
+impl Process {
+    /// The checkpoints whose `check` happened before its present state. C will not do for what an
+    /// owner has seen: it lacks the delayed commits, which the rollback may reopen.
+    pub fn past(&self) -> Checkpoints {
+        let mut past = self.inherited.clone();
+        for (_, item) in &self.history {
+            match item {
+                Item::Check(tau) => past.extend([tau]),
+                Item::Rec { message, .. } => past.extend(&message.past),
+                Item::CarriedOn(kept) => past.extend(kept),
+                _ => {}
+            }
+        }
+        past
+    }
+}
 
 impl System<'_> {
     /// Finishes the rollback of `tau` that `p` has just started.
@@ -16,13 +33,8 @@ impl System<'_> {
         for variable in &mut next.checkpoints {
             variable.take_if(|other| *other > tau);
         }
-        let (mut seen, mut commits) = (Checkpoints::new(), Vec::new());
-        for (_, item) in owner
-            .history
-            .iter()
-            .skip_while(|(_, item)| *item != Item::Check(tau))
-        {
-            seen.extend(item.forced());
+        let (seen, mut commits) = (owner.past(), Vec::new());
+        for (_, item) in owner.history.iter().skip_while(|(_, item)| *item != Item::Check(tau)) {
             match item {
                 Item::Commit(earlier) if *earlier < tau => commits.push(*earlier),
                 _ => {}
@@ -33,7 +45,7 @@ impl System<'_> {
 
         let surviving = &seen & &self.unsettled;
         let owner = self.process(p);
-        let kept = &surviving - &owner.active;
+        let kept = &surviving - &owner.past();
         owner.active.extend(&kept);
         owner.add(Item::CarriedOn(kept), next);
         for earlier in commits {

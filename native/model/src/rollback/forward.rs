@@ -68,16 +68,8 @@ impl System<'_> {
         let tag = Tag(self.fresh());
         let process = self.process(p);
         process.add(Item::Send(to, tag), next);
-        let checkpoints = process.active.clone();
-        self.messages.insert(
-            tag,
-            Message {
-                checkpoints,
-                from: p,
-                to,
-                value,
-            },
-        );
+        let (checkpoints, past) = (process.active.clone(), process.past());
+        self.messages.insert(tag, Message { checkpoints, past, from: p, to, value });
         Label::Send(tag)
     }
 
@@ -85,29 +77,16 @@ impl System<'_> {
     fn receive(&mut self, p: Pid, tag: Tag, pattern: Option<u8>, next: State) -> Label {
         let repairs = self.repairs;
         let message = self.messages.remove(&tag).expect("the message is floating");
-        assert!(
-            message.to == p && matchrec(pattern, &message.value),
-            "{p:?} cannot receive {tag:?}"
-        );
-        let carried = if repairs.ignore_settled {
-            &message.checkpoints & &self.unsettled
-        } else {
-            message.checkpoints.clone()
-        };
+        assert!(message.to == p && matchrec(pattern, &message.value), "{p:?} cannot receive {tag:?}");
+        let carried =
+            if repairs.ignore_settled { &message.checkpoints & &self.unsettled } else { message.checkpoints.clone() };
         let process = self.process(p);
         let introduced = &carried - &process.active;
         let next = next.bind_message(&message.value);
         if repairs.log_forcing_receive {
             process.active.extend(&carried);
         }
-        process.add(
-            Item::Rec {
-                introduced,
-                tag,
-                message,
-            },
-            next,
-        );
+        process.add(Item::Rec { introduced, tag, message }, next);
         process.active.extend(carried);
         Label::Rec(tag)
     }
@@ -118,7 +97,7 @@ impl System<'_> {
         let (next, start) = next.bind_child(script, child);
         let parent = self.process(p);
         parent.add(Item::Spawn(child), next);
-        let process = Process::new(parent.active.clone(), start);
+        let process = Process::new(parent.active.clone(), parent.past(), start);
         self.processes.insert(child, process);
         Label::Spawn(child)
     }
@@ -137,10 +116,7 @@ impl System<'_> {
     pub(super) fn commit(&mut self, p: Pid, tau: Tau, next: State) -> Label {
         let last = self.last(tau, &self.processes[&p].history);
         let process = self.process(p);
-        let commit = Delayed {
-            history: process.history.len(),
-            dependents: process.dependents(),
-        };
+        let commit = Delayed { history: process.history.len(), dependents: process.dependents() };
         process.active.remove(&tau);
         process.log(Item::Commit(tau), next);
         if last {
@@ -157,34 +133,20 @@ impl System<'_> {
     pub fn delay(&mut self) -> bool {
         let frozen: BTreeMap<_, _> = (self.processes.iter())
             .flat_map(|(&p, process)| {
-                process
-                    .delayed
-                    .iter()
-                    .map(move |(&tau, commit)| (tau, (p, &process.history[..commit.history])))
+                process.delayed.iter().map(move |(&tau, commit)| (tau, (p, &process.history[..commit.history])))
             })
             .collect();
-        let mut ready: Checkpoints = frozen
-            .keys()
-            .copied()
-            .filter(|tau| self.last(*tau, frozen[tau].1))
-            .take(1)
-            .collect();
+        let mut ready: Checkpoints =
+            frozen.keys().copied().filter(|tau| self.last(*tau, frozen[tau].1)).take(1).collect();
         if ready.is_empty() && self.repairs.settle_cycles && self.repairs.last_unsettled {
             ready = frozen.keys().copied().collect();
-            while let Some(&tau) = ready
-                .iter()
-                .find(|tau| !self.later(**tau, frozen[tau].1).is_subset(&ready))
-            {
+            while let Some(&tau) = ready.iter().find(|tau| !self.later(**tau, frozen[tau].1).is_subset(&ready)) {
                 ready.remove(&tau);
             }
         }
         let owners: Vec<_> = ready.iter().map(|tau| (*tau, frozen[tau].0)).collect();
         for (tau, p) in owners {
-            let commit = self
-                .process(p)
-                .delayed
-                .remove(&tau)
-                .expect("taken from D above");
+            let commit = self.process(p).delayed.remove(&tau).expect("taken from D above");
             self.settle(tau, commit.dependents);
         }
         !ready.is_empty()
@@ -214,11 +176,7 @@ impl System<'_> {
     /// The unsettled checkpoints, proper or forced, that came after `check(τ)` in `history`.
     fn later(&self, tau: Tau, history: &[(State, Item)]) -> Checkpoints {
         let mut later = Checkpoints::new();
-        for (_, item) in history
-            .iter()
-            .rev()
-            .take_while(|(_, item)| *item != Item::Check(tau))
-        {
+        for (_, item) in history.iter().rev().take_while(|(_, item)| *item != Item::Check(tau)) {
             later.extend(item.forced());
             if let Item::Check(other) = item {
                 later.insert(*other);

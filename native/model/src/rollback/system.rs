@@ -10,6 +10,8 @@ pub type Checkpoints = BTreeSet<Tau>;
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Message {
     pub checkpoints: Checkpoints,
+    /// Not in the paper, whose rules never read it: the sender's [`Process::past`].
+    pub past: Checkpoints,
     pub from: Pid,
     pub to: Pid,
     pub value: Value,
@@ -60,17 +62,13 @@ pub struct Process {
     pub history: Vec<(State, Item)>,
     pub state: State,
     pub undoing: Option<Tau>,
+    /// Its parent's [`Process::past`] at the spawn.
+    pub(super) inherited: Checkpoints,
 }
 
 impl Process {
-    pub(super) fn new(active: Checkpoints, state: State) -> Self {
-        Process {
-            active,
-            delayed: BTreeMap::new(),
-            history: Vec::new(),
-            state,
-            undoing: None,
-        }
+    pub(super) fn new(active: Checkpoints, inherited: Checkpoints, state: State) -> Self {
+        Process { active, delayed: BTreeMap::new(), history: Vec::new(), state, undoing: None, inherited }
     }
 }
 
@@ -119,10 +117,7 @@ impl<'a> System<'a> {
         System {
             program,
             repairs,
-            processes: program
-                .initial()
-                .map(|(p, s)| (p, Process::new(Checkpoints::new(), s)))
-                .collect(),
+            processes: program.initial().map(|(p, s)| (p, Process::new([].into(), [].into(), s))).collect(),
             messages: BTreeMap::new(),
             unsettled: Checkpoints::new(),
             restarts: program.restarts,
@@ -136,17 +131,12 @@ impl<'a> System<'a> {
     }
 
     pub(super) fn process(&mut self, p: Pid) -> &mut Process {
-        self.processes
-            .get_mut(&p)
-            .expect("rules are applied to processes of the system")
+        self.processes.get_mut(&p).expect("rules are applied to processes of the system")
     }
 
     /// The local step that `p` would take.
     pub fn local(&self, p: Pid) -> Option<(Action, State)> {
-        let process = self
-            .processes
-            .get(&p)
-            .filter(|process| process.undoing.is_none())?;
+        let process = self.processes.get(&p).filter(|process| process.undoing.is_none())?;
         Some(match self.program.step(&process.state)? {
             (Action::Restart(tau), next) if self.restarts == 0 => (Action::Commit(tau), next),
             step => step,
