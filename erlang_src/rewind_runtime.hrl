@@ -12,6 +12,8 @@
 -define(UNWINDING, '$rewind_unwinding').
 -define(SKIPPED, '$rewind_skipped').
 -define(MONITORS, '$rewind_monitors').
+-define(ALIASES, '$rewind_aliases').
+-define(TIMERS, '$rewind_timers').
 %% Present if the process may have hooks that have not run.
 -define(HOOKED, '$rewind_hooked').
 %% Present while the process's parent is blocked until it acknowledges its start.

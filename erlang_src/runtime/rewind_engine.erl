@@ -9,13 +9,18 @@
 -spec handle() -> rewind_nif:handle().
 handle() ->
     case get(?HANDLE) of
-        undefined ->
-            Handle = rewind_nif:attach(),
-            put(?HANDLE, Handle),
-            Handle;
-        Handle ->
-            Handle
+        undefined -> attach(rewind_nif:attach());
+        Handle -> Handle
     end.
+
+-spec attach(rewind_nif:handle() | {erased, rewind_nif:handle()}) -> rewind_nif:handle().
+attach({erased, Handle}) ->
+    put(?HANDLE, Handle),
+    _ = run(active) =:= stable orelse rewind_dictionary:erased(),
+    Handle;
+attach(Handle) ->
+    put(?HANDLE, Handle),
+    Handle.
 
 -spec run(rewind_nif:request()) -> term().
 run(Request) ->

@@ -60,12 +60,18 @@ message(#post{message = Message}) -> Message.
 -spec is_visible(#bare{} | #post{}, #state{}) -> boolean().
 is_visible(#post{kind = direct}, _) -> true;
 is_visible(#post{kind = exit, from = From}, _) -> rewind_link:is_trapped(From);
-is_visible(#post{kind = {_, Ref}}, #state{masked = Masked}) -> not is_map_key(Ref, Masked) andalso rewind_monitor:is_active(Ref);
+is_visible(#post{kind = {down, Ref}}, #state{masked = Masked}) -> not is_map_key(Ref, Masked) andalso rewind_monitor:is_active(Ref);
+is_visible(#post{kind = {alias, Ref}, id = Id} = Post, State) ->
+    case rewind_alias:admits(Ref, Id) of
+        unknown -> is_visible(Post#post{kind = {down, Ref}}, State);
+        Admitted -> Admitted
+    end;
 is_visible(#bare{message = Message}, #state{masked = Masked}) -> not is_masked(Message, Masked).
 
 -spec is_masked(term(), #{reference() => true}) -> boolean().
 is_masked({_, Monitor, Kind, _, _}, Masked) when Kind =:= process; Kind =:= port -> is_map_key(Monitor, Masked);
 is_masked({[alias | Alias], _}, Masked) -> is_map_key(Alias, Masked);
+is_masked({timeout, Timer, _}, Masked) -> is_map_key(Timer, Masked);
 is_masked(_, _) -> false.
 
 %% @doc A selective receive on the real mailbox, among its first `Limit' messages, that also says how

@@ -5,11 +5,15 @@
 -module(rewind_monitor).
 
 -export([monitor/3, monitor/4, demonitor/2, demonitor/3]).
--export([note/4, remove/1, mask/1, is_active/1, signals/3, fired/1, answered/1, watch_ended/2]).
+-export([note/4, remove/1, mask/1, is_active/1, has_fired/1, signals/3, fired/1, answered/1, watch_ended/2]).
 
 -compile({no_auto_import, [monitor/3, demonitor/2]}).
 
 -include("../rewind_runtime.hrl").
+
+%% Nothing says when a stable reply has removed a monitor, so only this many more of that kind are
+%% remembered than the process has monitors.
+-define(ONE_SHOTS, 1024).
 
 -record(monitor, {
     %% `none' unless it is a local process.
@@ -17,7 +21,8 @@
     object :: term(),
     tag :: term(),
     %% Whether the first message through its alias removes it.
-    once :: boolean()
+    once :: boolean(),
+    made = 0 :: integer()
 }).
 
 -record(monitors, {
@@ -74,6 +79,7 @@ demonitor(_, Ref, Options) ->
 are_options([Option | Options]) when Option =:= flush; Option =:= info -> are_options(Options);
 are_options(Options) -> Options =:= [].
 
+%% @doc Whether it is a noted monitor on a process that is really dead.
 -spec has_fired(reference()) -> boolean().
 has_fired(Ref) ->
     case monitors() of
@@ -87,14 +93,17 @@ note(Ref, Target, Object, Options) ->
     #monitor{pid = Pid} = Entry = entry(local(Target), Object, Options),
     #monitors{by_ref = ByRef, by_pid = ByPid} = Monitors = sweep(monitors()),
     put(?MONITORS, Monitors#monitors{by_ref = ByRef#{Ref => Entry}, by_pid = ByPid#{Pid => (maps:get(Pid, ByPid, #{}))#{Ref => true}}}),
-    ok.
+    case [Mode || {alias, Mode} <- Options] of
+        [] -> ok;
+        Modes -> rewind_alias:note(Ref, lists:last(Modes))
+    end.
 
 -spec entry(pid() | none, term(), list()) -> #monitor{}.
 entry(Pid, Object, []) ->
     #monitor{pid = Pid, object = Object, tag = 'DOWN', once = false};
 entry(Pid, Object, Options) ->
     Tag = proplists:get_value(tag, Options, 'DOWN'),
-    #monitor{pid = Pid, object = Object, tag = Tag, once = lists:member({alias, reply_demonitor}, Options)}.
+    #monitor{pid = Pid, object = Object, tag = Tag, once = lists:member({alias, reply_demonitor}, Options), made = erlang:monotonic_time()}.
 
 %% Nothing says when a monitor fires, so the notes are checked against the VM now and then.
 -spec sweep(#monitors{}) -> #monitors{}.
@@ -103,7 +112,9 @@ sweep(#monitors{by_ref = ByRef, sweep_at = Limit} = Monitors) when map_size(ByRe
 sweep(#monitors{by_ref = ByRef}) ->
     {monitors, Real} = process_info(self(), monitors),
     Objects = maps:from_keys([Object || {_, Object} <- Real], true),
-    Kept = maps:filter(fun(_, #monitor{object = Object}) -> is_map_key(Object, Objects) end, ByRef),
+    Watched = maps:filter(fun(Ref, #monitor{object = Object}) -> is_map_key(Object, Objects) andalso (is_pid(Object) orelse not has_fired(Ref)) end, ByRef),
+    OneShots = lists:sort([{-Made, Ref} || {Ref, #monitor{once = true, made = Made}} <- maps:to_list(Watched)]),
+    Kept = maps:without([Ref || {_, Ref} <- lists:nthtail(min(?ONE_SHOTS + length(Real), length(OneShots)), OneShots)], Watched),
     Index = fun(Ref, #monitor{pid = Pid}, ByPid) -> ByPid#{Pid => (maps:get(Pid, ByPid, #{}))#{Ref => true}} end,
     #monitors{by_ref = Kept, by_pid = maps:fold(Index, #{}, Kept), sweep_at = max(16, 2 * map_size(Kept))}.
 
@@ -116,6 +127,7 @@ monitors() ->
 
 -spec forget(term()) -> ok.
 forget(Ref) ->
+    rewind_alias:monitor_ended(Ref),
     case monitors() of
         #monitors{by_ref = #{Ref := _} = ByRef} when map_size(ByRef) =:= 1 ->
             erase(?MONITORS),
@@ -164,12 +176,14 @@ mask(Ref) ->
 %% @doc The monitor acts as removed from here on, and is removed once that is stable.
 -spec fired(reference()) -> ok.
 fired(Ref) ->
+    rewind_alias:monitor_ends(Ref),
     rewind_history:add_effect(none, fun() -> remove(Ref) end),
     mask(Ref).
 
 %% @doc A speculative message has come through the alias.
 -spec answered(reference()) -> ok.
 answered(Alias) ->
+    rewind_alias:answered(Alias),
     case monitors() of
         #monitors{by_ref = #{Alias := #monitor{once = true}}} -> fired(Alias);
         #monitors{} -> ok

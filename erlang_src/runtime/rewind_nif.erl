@@ -3,6 +3,7 @@
 -module(rewind_nif).
 
 -export([attach/0, park/2, unpark/1, is_engaged/1, run/2, run_dirty/2, ask/1, ask_dirty/1]).
+-export([own_alias/1, alias_owner/1]).
 -export_type([handle/0, point/0, post_id/0, check_id/0, segment/0, cause/0, why/0, request/0, question/0]).
 
 -on_load(load/0).
@@ -19,7 +20,7 @@
 
 %% Each is the engine operation of the same name, made by the calling process.
 -type request() ::
-    sync | receive_bare | effect | abandon | started | quit | active | busy | restored
+    sync | receive_bare | effect | proxy | abandon | started | quit | active | busy | restored
     | {check, timeout(), MaxEvents :: pos_integer() | infinity, Strict :: boolean(), Serializable :: boolean(),
         Transaction :: boolean(), Attempt :: pos_integer(), Age :: check_id() | none, Label :: term()}
     | {commit, reference()}
@@ -46,6 +47,7 @@
     stats | workers | shut_down
     | {status | info | history | expire | finish, reference()}
     | {role | restoring | gone, pid()}
+    | {act_for, Proxy :: reference(), pid() | non_neg_integer() | on_commit, Body :: term()}
     | {next_job, non_neg_integer()}
     | {enlist, non_neg_integer() | janitor}
     | {patrol, Patience :: non_neg_integer()}
@@ -60,7 +62,7 @@ load() ->
         end,
     erlang:load_nif(filename:join(Priv, "rewind_nif"), 0).
 
--spec attach() -> handle().
+-spec attach() -> handle() | {erased, handle()}.
 attach() -> erlang:nif_error(not_loaded).
 
 %% @doc Lets the engine send one wake-up. False, and not parked, if there is news to sync first.
@@ -86,3 +88,10 @@ ask(_) -> erlang:nif_error(not_loaded).
 
 -spec ask_dirty(question()) -> term().
 ask_dirty(_) -> erlang:nif_error(not_loaded).
+
+%% @doc Makes the caller the owner of the alias, for as long as it keeps the result.
+-spec own_alias(reference()) -> reference().
+own_alias(_) -> erlang:nif_error(not_loaded).
+
+-spec alias_owner(reference()) -> pid() | none.
+alias_owner(_) -> erlang:nif_error(not_loaded).

@@ -3,7 +3,7 @@
 -module(rewind_send).
 
 -export([send/3, send/4, send_nosuspend/3, send_nosuspend/4]).
--export([send/2, reply/2, let_through/1]).
+-export([send/2, reply/2, let_through/1, resolve/1]).
 
 -include("../rewind_runtime.hrl").
 
@@ -50,6 +50,7 @@ let_through(To) ->
     Target =
         case resolve(To) of
             Pid when is_pid(Pid), node(Pid) =:= node() -> Pid;
+            Alias when is_reference(Alias) -> hd([Owner || Owner <- [rewind_alias:owner(Alias)], is_pid(Owner)] ++ [erlang:phash2(Alias, 1 bsl 32)]);
             Other -> erlang:phash2(Other, 1 bsl 32)
         end,
     rewind_engine:await_relays(),
@@ -73,6 +74,11 @@ post(To, Message) ->
             is_posted(rewind_history:step({post, Pid, direct, intent(Message), Message}));
         {_, none} ->
             false;
+        {_, Alias} when is_reference(Alias) ->
+            case rewind_alias:owner(Alias) of
+                none -> hold(Alias, Message);
+                Owner -> is_posted(rewind_history:step({post, Owner, alias, intent(Message), {Alias, Message}}))
+            end;
         {_, Other} ->
             hold(Other, Message)
     end.
@@ -104,6 +110,7 @@ post_reply(_, _) ->
 is_posted(Result) ->
     Result =:= ok orelse Result =:= ended.
 
+%% @doc Where a message goes, if anywhere.
 -spec resolve(term()) -> pid() | port() | reference() | {atom(), node()} | none.
 resolve(To) when is_pid(To); is_port(To); is_reference(To) ->
     To;

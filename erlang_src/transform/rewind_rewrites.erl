@@ -27,6 +27,7 @@ table(erlang) ->
         {[{spawn_monitor, [1, 2, 3, 4]} | spawns()], {plain, rewind_spawn, spawn, packed}},
         {[{link, [1]}, {unlink, [1]}], {plain, rewind_link, same, spread}},
         {[{monitor, [2, 3]}, {demonitor, [1, 2]}], {plain, rewind_monitor, same, spread}},
+        {[{alias, [0, 1]}, {unalias, [1]}], {plain, rewind_alias, same, spread}},
         {[{get, [0]}, {erase, [0]}, {get_keys, [0, 1]}], {plain, rewind_dictionary, same, spread}}
     ];
 table(proc_lib) ->

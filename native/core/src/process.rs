@@ -3,7 +3,7 @@
 use crate::engine::Shared;
 use crate::sync::{AtomicBool, AtomicU8, AtomicU64, Mutex};
 use crate::{Host, Pid, PostId, Wake};
-use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 
 /// Whether a process can be counted on to take its posts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -32,6 +32,8 @@ pub struct Process<T> {
     bell: Mutex<Bell<T>>,
     role: AtomicU8,
     serial: AtomicU64,
+    was_attached: AtomicBool,
+    handles: AtomicU64,
     /// Jobs in flight that carry its released messages. Nothing it sends may overtake them.
     pub(crate) relays: AtomicU64,
     /// Jobs in flight that run its hooks.
@@ -53,6 +55,8 @@ impl<T> Process<T> {
             bell: Mutex::new(Bell { news: false, parked: false, rung: false, keyed: false, key: None }),
             role: AtomicU8::new(Role::Unknown as u8),
             serial: AtomicU64::new(0),
+            was_attached: AtomicBool::new(false),
+            handles: AtomicU64::new(0),
             relays: AtomicU64::new(0),
             hooks: AtomicU64::new(0),
             watched: AtomicBool::new(false),
@@ -61,6 +65,17 @@ impl<T> Process<T> {
             untracked: AtomicBool::new(false),
             restoring: AtomicBool::new(false),
         }
+    }
+
+    /// The host has given the process a handle. True if that is not its first.
+    pub fn attach(&self) -> bool {
+        self.handles.fetch_add(1, AcqRel);
+        self.was_attached.swap(true, AcqRel)
+    }
+
+    /// A handle has been freed. True if it was the last.
+    pub fn detach(&self) -> bool {
+        self.handles.fetch_sub(1, AcqRel) == 1
     }
 
     pub fn role(&self) -> Role {

@@ -2,13 +2,16 @@
 
 rustler::atoms! {
     wake_tag = "$rewind_wake",
-    rewind_checkpoint, work, patrol, log, ok, none,
+    rewind_checkpoint, erased, work, patrol, log, ok, none,
 
     // Requests.
     sync, check, commit, rollback, abandon, leave, post, hold, admit, take, observe, receive_bare,
     block, spawned, adopt, started, end, notice, quit, gone, track, hook, effect, irreversible,
     let_through, active, role, untracked, busy, info, history, status, expire, stats, enlist,
     next_job, finish, shut_down, workers, log_level,
+
+    // Those of timers.
+    proxy, act_for,
 
     // Their arguments.
     carry_on, report, resume, direct, alias, tell, ask, call, unknown, resumable, not_resumable,

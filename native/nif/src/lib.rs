@@ -1,5 +1,6 @@
 //! The BEAM's side of the Rewind engine: decode, call the engine, carry out its effects.
 
+mod aliases;
 mod atoms;
 mod beam;
 mod decode;
@@ -9,6 +10,7 @@ mod logging;
 mod process;
 mod requests;
 mod service;
+mod timers;
 
 use kept::Kept;
 use rewind_core::Engine;

@@ -19,7 +19,9 @@ impl Resource for Handle {}
 
 impl Drop for Handle {
     fn drop(&mut self) {
-        ENGINE.forget(&self.0);
+        if self.0.detach() {
+            ENGINE.forget(&self.0);
+        }
     }
 }
 
@@ -42,9 +44,13 @@ pub fn park_on(process: &Process<Kept>, key: Term<'_>) -> bool {
     })
 }
 
+/// A process asks twice only if its dictionary has been erased, and the answer then says so.
 #[rustler::nif]
-fn attach(env: Env<'_>) -> NifResult<ResourceArc<Handle>> {
-    Ok(ResourceArc::new(Handle(ENGINE.process(to_pid(env.pid().encode(env))?))))
+fn attach(env: Env<'_>) -> NifResult<Term<'_>> {
+    let process = ENGINE.process(to_pid(env.pid().encode(env))?);
+    let again = process.attach();
+    let handle = ResourceArc::new(Handle(process)).encode(env);
+    Ok(if again { (crate::atoms::erased(), handle).encode(env) } else { handle })
 }
 
 #[rustler::nif]

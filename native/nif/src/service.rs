@@ -82,6 +82,7 @@ fn serve<'a>(env: Env<'a>, ops: Ops<'_, Kept>, dirty: bool, request: &Request<'a
         info => ops.info(request.checkpoint(1)?, copy).to_term(env),
         history => ops.history(request.checkpoint(1)?, copy).to_term(env),
         expire => ops.expire(request.checkpoint(1)?, Cause::Timeout).to_term(env),
+        act_for => crate::timers::act_for(ops, request)?.to_term(env),
         stats => ENGINE.stats().to_term(env),
         patrol => if dirty { ops.patrol(Duration::from_millis(request.get(1)?)).encode(env) } else { heavy },
         shut_down => if dirty {

@@ -4,6 +4,7 @@ use super::Post;
 use crate::{CheckId, Checkpoint, Hook, Pid, Point, PostId, SegId};
 use smallvec::SmallVec;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Edge {
@@ -59,6 +60,8 @@ pub(crate) struct Segment<T> {
     pub resumable: bool,
     /// It has an `Effect`, so the process should hear of its fate at once.
     pub effects: bool,
+    /// Shared with its proxies, and set if it is undone.
+    pub undone: Option<Arc<AtomicBool>>,
     /// Scratch for one traversal, and false between operations.
     pub marked: bool,
     pub origin: Origin,

@@ -195,6 +195,9 @@ impl<T> Group<T> {
 
     /// Takes back the events of one segment, newest first.
     fn reverse(&mut self, ops: Ops<'_, T>, id: SegId, seg: Segment<T>, dead: &FxHashSet<SegId>, out: &mut Fallout<T>) {
+        if let Some(undone) = &seg.undone {
+            undone.store(true, std::sync::atomic::Ordering::Release);
+        }
         for event in seg.events.into_iter().rev() {
             match event.step {
                 Step::Send { to, id } => drop(self.withdraw(ops, to, id)),

@@ -9,6 +9,7 @@ mod mail;
 mod news;
 mod patrol;
 mod serializable;
+mod timers;
 mod tracking;
 mod waits;
 
@@ -17,4 +18,5 @@ pub use effects::Hook;
 pub use inspect::{Happening, HistoryEvent, Info};
 pub use mail::{Intent, Place, Posted, Route, Taken};
 pub use news::{Failure, Item, News, Receipt, Rewind};
+pub use timers::{Deed, Proxy};
 pub use waits::Blocked;

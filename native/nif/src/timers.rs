@@ -1,0 +1,33 @@
+//! The handle by which a worker acts for the step that set a timer.
+
+use crate::atoms;
+use crate::decode::Request;
+use crate::encode::ToTerm;
+use crate::kept::Kept;
+use rewind_core::{Deed, Ops, Proxy};
+use rustler::{Encoder, Env, NifResult, Resource, ResourceArc, Term};
+use std::panic::{RefUnwindSafe, UnwindSafe};
+
+struct ProxyRef(Proxy<Kept>);
+
+// As for a process's handle.
+impl UnwindSafe for ProxyRef {}
+impl RefUnwindSafe for ProxyRef {}
+
+#[rustler::resource_impl]
+impl Resource for ProxyRef {}
+
+pub fn encode(env: Env<'_>, proxy: Proxy<Kept>) -> Term<'_> {
+    ResourceArc::new(ProxyRef(proxy)).encode(env)
+}
+
+/// The third field is a receiver, the destination of a held message, or `on_commit`.
+pub fn act_for(ops: Ops<'_, Kept>, request: &Request<'_>) -> NifResult<impl ToTerm> {
+    let body = request.keep(3)?;
+    let deed = match request.pid(2) {
+        Ok(to) => Deed::Post(to, body),
+        Err(_) if atoms::on_commit() == request.term(2)? => Deed::OnCommit(body),
+        Err(_) => Deed::Hold(request.get(2)?, body),
+    };
+    Ok(ops.act_for(&request.get::<&ProxyRef>(1)?.0, deed))
+}
