@@ -1,7 +1,8 @@
 %% Generates programs as source text, from the process's `rand' state.
 %%
 %% Every expression is a small integer. A program shows what it does through `note/2', which is
-%% not instrumented, so a step that is run again is noted again.
+%% not instrumented, so a step that is run again is noted again. A note includes the `cell', which
+%% shows where the effects that cannot unwind fall among those that can.
 -module(rewind_pt_programs).
 
 -export([module/2, note/2, got/1, flag/2]).
@@ -16,14 +17,14 @@ module(Helper, Count) ->
         "starter(F) -> fun() -> run(F) end.\n",
         "take() -> receive {m, X} -> rewind_pt_programs:got(X), X end.\n",
         "add(X) -> X + take().\n",
-        "pure(X) -> X rem 3.\n",
+        "swap(X) -> case put(cell, X) of undefined -> 0; Old -> Old end.\n",
         "through(F) -> F() + 1.\n",
         [["p", integer_to_list(N), "() ->\n", body(3, []), ".\n"] || N <- lists:seq(1, Count)]
     ].
 
 note(Label, Term) ->
     Plain = without_stack(Term),
-    rewind_pt_observer ! {noted, self(), Label, Plain},
+    rewind_pt_observer ! {noted, self(), Label, {Plain, get(cell)}},
     erlang:phash2(Plain, 4).
 
 got(Value) ->
@@ -80,7 +81,8 @@ leaves() ->
         "$n($v))",
         "take()",
         "add($v)",
-        "pure($v)",
+        "swap($v)",
+        "swap($v)",
         "$h:add($v)",
         "rewind_stack:capture(fun(_) -> $n($v)) end)",
         "receive {m, $x} -> $g($x), $x end"
