@@ -56,7 +56,13 @@
 }).
 
 %% A stable message that is out of the real mailbox.
--record(bare, {message :: term()}).
+-record(bare, {
+    message :: term(),
+    %% If it was consumed as a post: whose, which, and when it was put back.
+    was = none :: none | {pid(), rewind_nif:post_id(), integer()},
+    %% It was drained from the real mailbox, and no behaviour has looked at it since.
+    unread = false :: boolean()
+}).
 
 -record(state, {
     %% Oldest first.

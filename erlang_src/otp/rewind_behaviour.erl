@@ -84,6 +84,11 @@ make_due(Upto) ->
             ok
     end.
 
+%% Only the first look counts. By a later one, the caller may be blocked in another call.
+-spec track_unread(#bare{} | #post{}) -> ok | stable | rewound.
+track_unread(#bare{message = Message, unread = true}) -> track(Message);
+track_unread(_) -> stable.
+
 %% A caller that is still blocked in this very call has not moved since it made it.
 -spec track(term()) -> ok | stable | rewound.
 track({'$gen_call', {Pid, Tag} = From, _} = Message) ->
@@ -92,22 +97,31 @@ track({'$gen_call', {Pid, Tag} = From, _} = Message) ->
             [alias | Ref] -> Ref;
             _ -> Tag
         end,
-    case is_tracked(From) andalso is_reference(Monitor) andalso is_calling(Pid) of
+    case is_tracked(From) andalso is_reference(Monitor) andalso is_calling(Pid, Message) of
         true -> rewind_engine:run({track, Pid, rewind_call:token(Tag), Message, {'DOWN', Monitor, process, self(), {rewind, rolled_back}}});
         false -> stable
     end;
 track(_) ->
     stable.
 
--spec is_calling(pid()) -> boolean().
-is_calling(Pid) ->
-    case process_info(Pid, [current_function, monitors]) of
-        [{_, {gen, do_call, _}}, {_, Monitors}] ->
-            {messages, Later} = process_info(self(), messages),
-            lists:member({process, self()}, Monitors) andalso [again || {'$gen_call', {From, _}, _} <- Later, From =:= Pid] =:= [];
-        _ ->
+-spec is_calling(pid(), term()) -> boolean().
+is_calling(Pid, Message) ->
+    case process_info(Pid, [current_stacktrace, monitors]) of
+        [{_, Stack}, {_, Monitors}] ->
+            %% It may have been scheduled out inside the send.
+            case lists:dropwhile(fun({Module, _, _, _}) -> Module =:= erlang orelse Module =:= erts_internal end, Stack) of
+                [{gen, do_call, _, _} | _] -> lists:member({process, self()}, Monitors) andalso not has_called_again(Pid, Message);
+                _ -> false
+            end;
+        undefined ->
             false
     end.
+
+-spec has_called_again(pid(), term()) -> boolean().
+has_called_again(Pid, Call) ->
+    Stashed = [Message || #bare{message = Message} <- (rewind_state:read())#state.stash],
+    Later = lists:takewhile(fun(Message) -> Message =/= Call end, lists:reverse(Stashed)) ++ rewind_mailbox:inspect(messages),
+    [again || {'$gen_call', {From, _}, _} <- Later, From =:= Pid] =/= [].
 
 %% @doc Consumes the next message that is due, between two callbacks. `Resume' goes on from here.
 %% A message that only the real engine understands is put back in the mailbox for it.
@@ -116,12 +130,14 @@ next(Place, Resume) ->
     case rewind_state:read() of
         #state{stash = [#bare{message = Message} = Bare | Stash]} = State ->
             rewind_state:write(State#state{stash = Stash}),
-            case is_for_engine(Message) of
+            case is_for_engine(Message) orelse track_unread(Bare) of
                 true ->
                     self() ! Message,
                     next(Place, Resume);
-                false ->
-                    rewind_mailbox:consume_bare(Message, first),
+                Tracked when Tracked =/= stable ->
+                    next(Place, Resume);
+                stable ->
+                    rewind_mailbox:consume_bare(Bare#bare{unread = false}, first),
                     case rewind_mailbox:is_visible(Bare, rewind_state:read()) of
                         true -> {message, Message};
                         false -> next(Place, Resume)
@@ -180,15 +196,27 @@ close_callback(Outcome) ->
 %% @doc Ends the behaviour speculatively, and returns once it may really stop.
 -spec finish(Reason :: term()) -> ok.
 finish(Reason) ->
+    %% These callers have a monitor, by which they hear of the end.
+    _ = track_stashed(0),
     rewind_ending:wait(Reason, fun linger/0).
 
-%% An order from its supervisor cannot wait, and a tracked caller has to hear of the end.
+%% Tracks what it can of the stash, past its first `Old' items, and gives all the callers there.
+-spec track_stashed(Old :: non_neg_integer()) -> [pid()].
+track_stashed(Old) ->
+    #state{stash = Stash} = State = rewind_state:read(),
+    {Before, New} = lists:split(Old, Stash),
+    Untracked = [case Item of #bare{} -> Item#bare{unread = false}; _ -> Item end || Item <- New, track_unread(Item) =:= stable],
+    rewind_state:release(State#state{stash = Before ++ Untracked}),
+    [Caller || #bare{message = {'$gen_call', {Caller, _}, _}} <- New, is_pid(Caller), node(Caller) =:= node()].
+
+%% An order from its supervisor cannot wait. A caller has to hear of the end even if it is stable,
+%% since the checkpoint that the end waits for may be blocked on it.
 -spec linger() -> term().
 linger() ->
     Parent = get(?PARENT),
     Match = fun
         ({'EXIT', From, _}) -> is_pid(From) andalso From =:= Parent;
-        ({'$gen_call', From, _}) -> is_tracked(From);
+        ({'$gen_call', _, _}) -> true;
         (_) -> false
     end,
     case rewind_engine:block(idle, ?WAKE) andalso rewind_mailbox:scan(Match, {infinity, true}, infinity) of
@@ -199,12 +227,11 @@ linger() ->
             rewind_history:absorb(),
             rewind_history:guard_resuming(),
             stop;
-        {ok, {_, {Caller, _}, _} = Call, Skipped} ->
+        {ok, Call, Skipped} ->
             rewind_engine:unpark(),
-            case track(Call) of
-                stable -> rewind_mailbox:put_back(#bare{message = Call}, {length((rewind_state:read())#state.stash) + Skipped, none, []}, #{});
-                _ -> rewind_engine:run({notice, self(), Caller, noproc})
-            end;
+            #state{stash = Stash} = State = rewind_state:read(),
+            rewind_state:write(State#state{stash = Stash ++ rewind_redelivery:drain(Skipped) ++ [#bare{message = Call, unread = true}]}),
+            [rewind_engine:run({notice, self(), Caller, noproc}) || Caller <- track_stashed(length(Stash))];
         woken ->
             rewind_nif:unpark(get(?HANDLE));
         false ->

@@ -11,7 +11,7 @@
 
 -type entry() ::
     #point{}
-    | {received, #bare{} | #post{}, rewind_mailbox:position()}
+    | {received, #bare{} | #post{}, rewind_redelivery:position()}
     | {effect, Undo :: effect(), Settle :: effect()}.
 -type effect() :: none | fun(() -> term()).
 
@@ -152,7 +152,7 @@ undone_part(Target, History, Undone) ->
 reverse(#point{id = Resume}, _, Resume) -> ok;
 reverse(#point{drop = Drop}, _, _) -> perform(Drop);
 reverse({effect, Undo, _}, _, _) -> perform(Undo);
-reverse({received, Item, Position}, Fates, _) -> rewind_mailbox:put_back(Item, Position, Fates).
+reverse({received, Item, Position}, Fates, _) -> rewind_redelivery:put_back(Item, Position, Fates).
 
 %% Decides where the process goes on, given the undone restore points, oldest first.
 -spec redirect(#rewind{}, [#point{}]) -> ok.

@@ -4,16 +4,13 @@
 %% speculative ones.
 -module(rewind_mailbox).
 
--export([update/3, consume/5, consume_bare/2, put_back/3, purge/1, flush/0, flush_ahead/1]).
--export([is_visible/2, matches/2, message/1, scan/3]).
--export_type([position/0, match/0]).
+-export([update/3, consume/5, consume_bare/2, operation/1, purge/1, flush/0, flush_ahead/1]).
+-export([is_visible/2, matches/2, message/1, scan/3, inspect/1]).
+-export_type([match/0]).
 
 -include("../rewind_runtime.hrl").
 
 -type match() :: fun((term()) -> boolean()) | none.
-%% Where a consumed message was. It was behind this many stashed or real messages, none of which
-%% matches, and behind the last of its sender's posts that the receive skipped.
--type position() :: first | {Skipped :: non_neg_integer(), match(), Behind :: [term()]}.
 
 %% @doc Brings the view up to date with the engine.
 -spec update(none | [rewind_nif:post_id()], [{rewind_nif:post_id(), pid(), direct | alias | notice, term()}], #state{}) ->
@@ -105,10 +102,21 @@ scan(Match, {Limit, Parked}, Timeout) ->
         _ -> Result
     end.
 
+%% @doc The real mailbox, or its length. `process_info' alone leaves out what has arrived since the
+%% process last got to the end of a receive, so one comes first. It skips the older messages.
+-spec inspect(messages) -> [term()]; (message_queue_len) -> non_neg_integer().
+inspect(Item) ->
+    Never = make_ref(),
+    receive
+        Never -> ok
+    after 0 -> ok
+    end,
+    element(2, process_info(self(), Item)).
+
 %% @doc Logs the receipt of a stable message that is already out of the mailbox.
--spec consume_bare(term(), position()) -> ok.
-consume_bare(Message, Position) ->
-    rewind_history:add({received, #bare{message = Message}, Position}),
+-spec consume_bare(#bare{}, rewind_redelivery:position()) -> ok.
+consume_bare(Bare, Position) ->
+    rewind_history:add({received, Bare, Position}),
     case rewind_engine:run(receive_bare) of
         false -> ok;
         _ -> rewind_history:sync()
@@ -116,7 +124,7 @@ consume_bare(Message, Position) ->
 
 %% @doc Tries to consume a post. If that makes the place a restore point, `Action' goes on from it,
 %% and `Drop' is its `drop'. With `none' for a position, the message is not received again.
--spec consume(#post{}, position() | none, #place{} | unknown, rewind_stack:action(), none | fun(() -> term())) ->
+-spec consume(#post{}, rewind_redelivery:position() | none, #place{} | unknown, rewind_stack:action(), none | fun(() -> term())) ->
     consumed | restore_point | needs_place | retry | {wait, rewind_nif:segment()}.
 consume(#post{id = Id, kind = Kind} = Post, Position, Place, Action, Drop) ->
     case rewind_history:step({operation(Kind), Id, offer(Place)}) of
@@ -133,11 +141,13 @@ consume(#post{id = Id, kind = Kind} = Post, Position, Place, Action, Drop) ->
             retry;
         retry ->
             erlang:yield(),
+            rewind_redelivery:give_way(Post),
             retry;
         Refusal ->
             Refusal
     end.
 
+%% @doc How the engine consumes a post of this kind.
 -spec operation(term()) -> take | observe.
 operation(direct) -> take;
 operation({alias, _}) -> take;
@@ -148,7 +158,7 @@ offer(unknown) -> unknown;
 offer(#place{resumable = true}) -> resumable;
 offer(#place{resumable = false}) -> not_resumable.
 
--spec consumed(#post{}, position() | none) -> ok.
+-spec consumed(#post{}, rewind_redelivery:position() | none) -> ok.
 consumed(#post{kind = failed_call}, _) ->
     ok;
 consumed(Post, none) ->
@@ -180,70 +190,6 @@ without(_, _, [], _) -> none;
 without(Id, Kind, [#post{id = Id, kind = Kind} | Items], Before) -> lists:reverse(Before, Items);
 without(Id, Kind, [Item | Items], Before) -> without(Id, Kind, Items, [Item | Before]).
 
-%% @doc Undoes a receipt. `Fates' has the posts whose sending stands.
--spec put_back(#bare{} | #post{}, position(), #{rewind_nif:post_id() => speculative | stable}) -> ok.
-put_back(#post{id = Id, kind = Kind, message = Message} = Post, Position, Fates) ->
-    case {operation(Kind), Fates} of
-        %% If its notice has gone, the real signal comes instead, and this is dropped when tried.
-        {observe, _} -> insert(Post, Position);
-        {take, #{Id := speculative}} -> insert(Post, Position);
-        {take, #{Id := stable}} -> insert(#bare{message = Message}, Position);
-        {take, #{}} -> ok
-    end;
-put_back(Bare, Position, _) ->
-    insert(Bare, Position).
-
--spec insert(#bare{} | #post{}, position()) -> ok.
-insert(Item, Position) ->
-    #state{stash = Stash} = State = rewind_state:read(),
-    rewind_state:write(State#state{stash = insert(Item, Position, Stash)}).
-
--spec insert(Item, position(), [Item]) -> [Item] when Item :: #bare{} | #post{}.
-insert(Item, first, Stash) ->
-    [Item | Stash];
-insert(Item, {Skipped, Match, Behind}, Stash) ->
-    %% Nothing can be put in the middle of the real mailbox, so all of it has to come out.
-    Queue =
-        case Behind =:= [] andalso has_length(Stash, Skipped) of
-            true -> Stash;
-            false -> Stash ++ drain()
-        end,
-    {Before, After} = pass(Skipped, Match, Queue, []),
-    case lists:splitwith(fun(Other) -> [message(Other)] =/= Behind end, if Behind =:= [] -> []; true -> After end) of
-        {Between, [Earlier | Later]} -> lists:reverse(Before, Between ++ [Earlier, Item | Later]);
-        {_, []} -> lists:reverse(Before, [Item | After])
-    end.
-
--spec has_length(list(), non_neg_integer()) -> boolean().
-has_length(_, 0) -> true;
-has_length([], _) -> false;
-has_length([_ | Rest], Length) -> has_length(Rest, Length - 1).
-
--spec pass(non_neg_integer(), match(), [Item], [Item]) -> {[Item], [Item]} when Item :: #bare{} | #post{}.
-pass(Skipped, Match, [Item | Rest] = Queue, Before) when Skipped > 0 ->
-    case is_record(Item, bare) andalso matches(Match, message(Item)) andalso is_visible(Item, rewind_state:read()) of
-        false -> pass(Skipped - 1, Match, Rest, [Item | Before]);
-        true -> {Before, Queue}
-    end;
-pass(_, _, Queue, Before) ->
-    {Before, Queue}.
-
-%% Bounded by what is there now, or a busy sender could keep it going.
--spec drain() -> [#bare{}].
-drain() ->
-    {message_queue_len, Length} = process_info(self(), message_queue_len),
-    drain(Length).
-
--spec drain(non_neg_integer()) -> [#bare{}].
-drain(0) ->
-    [];
-drain(Length) ->
-    receive
-        Message when not is_tuple(Message); tuple_size(Message) =/= 2; element(1, Message) =/= ?WAKE ->
-            [#bare{message = Message} | drain(Length - 1)]
-    after 0 -> []
-    end.
-
 %% @doc Drops the stashed stable messages that match. For the consequences of an undone step.
 -spec purge(match()) -> ok.
 purge(Match) ->
@@ -260,7 +206,7 @@ flush() ->
     case get(?STATE) of
         #state{stash = [_ | _] = Stash, view = View} = State ->
             _ = [self() ! Message || #bare{message = Message} <- Stash],
-            rewind_state:release(State#state{stash = [], view = [Post || #post{} = Post <- Stash] ++ View});
+            rewind_state:release(State#state{stash = [], view = [Post || #post{} = Post <- Stash] ++ View, backlog = {0, 0}});
         _ ->
             ok
     end.
@@ -270,5 +216,5 @@ flush() ->
 -spec flush_ahead(term()) -> ok.
 flush_ahead(Message) ->
     #state{stash = Stash} = State = rewind_state:read(),
-    rewind_state:write(State#state{stash = [#bare{message = Message} | Stash] ++ drain()}),
+    rewind_state:write(State#state{stash = [#bare{message = Message} | Stash] ++ rewind_redelivery:drain()}),
     flush().

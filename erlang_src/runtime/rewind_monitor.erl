@@ -42,7 +42,7 @@ monitor(_, Type, Item, Options) ->
     Ref = erlang:monitor(Type, Item, Options),
     _ = Speculative andalso rewind_history:add_effect(fun() -> remove(Ref) end, none),
     {Pid, Object} = identify(Type, Item),
-    _ = Speculative andalso watch_ended(Pid, fun(Id) -> [down(Id, Ref, entry(Pid, Object, Options), noproc)] end),
+    watch_ended(Pid, fun(Id) -> [down(Id, Ref, entry(Pid, Object, Options), noproc)] end),
     note(Ref, Pid, Object, Options),
     Ref.
 
@@ -209,11 +209,11 @@ down(Id, Ref, #monitor{pid = Pid, object = Object, tag = Tag}, Reason) ->
 -spec watch_ended(term(), fun((rewind_nif:post_id()) -> [#post{}])) -> ok.
 watch_ended(Pid, Signals) ->
     _ = rewind_nif:is_engaged(Pid) andalso rewind_engine:run({notice, Pid, self()}) =:= true andalso rewind_history:sync(),
-    case rewind_state:read() of
+    case get(?STATE) of
         #state{ended = #{Pid := {Id, _}}, view = View} = State ->
             Posts = Signals(Id),
             Others = [Post || Post <- View, not lists:any(fun(New) -> New#post{message = Post#post.message} =:= Post end, Posts)],
             rewind_state:write(State#state{view = Others ++ Posts});
-        #state{} ->
+        _ ->
             ok
     end.

@@ -140,29 +140,30 @@ look(#wait{match = Match} = Wait) ->
     end.
 
 -spec look(#wait{}, #state{}, found()) -> term().
-look(#wait{match = Match}, State, {#bare{message = Message}, Index}) ->
+look(#wait{match = Match}, State, {#bare{message = Message} = Bare, Index}) ->
+    Position = rewind_redelivery:position(Index, 0, Match, []),
     rewind_state:write(State#state{stash = delete_at(Index, State#state.stash)}),
-    rewind_mailbox:consume_bare(Message, position(Index, Match, [])),
+    rewind_mailbox:consume_bare(Bare, Position),
     Message;
-look(#wait{match = Match} = Wait, _, {#post{} = Post, Index}) ->
-    take(Wait, Post, position(Index, Match, []));
+look(#wait{match = Match} = Wait, #state{stash = Stash}, {#post{} = Post, Index}) ->
+    take(Wait, Post, rewind_redelivery:position(Index, 0, Match, earlier(Post, lists:sublist(Stash, Index))));
 look(#wait{match = Match} = Wait, #state{view = View} = State, {none, Stashed}) ->
     case find(Match, View, State, true, 0) of
         {none, _} ->
             case rewind_mailbox:scan(Match, {infinity, false}, 0) of
-                {ok, Message, Skipped} -> received(Match, Message, Stashed + Skipped);
+                {ok, Message, Skipped} -> received(Match, Message, Stashed, Skipped);
                 {timeout, _} -> idle(Wait, 'receive', Stashed)
             end;
-        {#post{id = Id, from = From} = Post, Index} ->
+        {#post{id = Id} = Post, Index} ->
             %% Real messages that were there before the post go first. Later ones must not starve it.
             {Upto, Backlog} = backlog(Id, State),
             case rewind_mailbox:scan(Match, {Backlog, false}, 0) of
                 {ok, Message, Skipped} ->
                     rewind_state:write(State#state{backlog = {Upto, Backlog - 1}}),
-                    received(Match, Message, Stashed + Skipped);
+                    received(Match, Message, Stashed, Skipped);
                 {timeout, Skipped} ->
-                    Earlier = [M || #post{from = F, kind = direct, message = M} <- lists:sublist(View, Index), F =:= From],
-                    take(Wait, Post, position(Stashed + min(Skipped, Backlog), Match, lists:sublist(lists:reverse(Earlier), 1)))
+                    Earlier = earlier(Post, State#state.stash ++ lists:sublist(View, Index)),
+                    take(Wait, Post, rewind_redelivery:position(Stashed, min(Skipped, Backlog), Match, Earlier))
             end
     end.
 
@@ -200,25 +201,26 @@ delete_at(Index, [Item | Items]) -> [Item | delete_at(Index - 1, Items)].
 backlog(Id, #state{backlog = {Upto, _} = Backlog}) when Id =< Upto ->
     Backlog;
 backlog(Id, #state{view = View}) ->
-    case process_info(self(), message_queue_len) of
-        {_, 0} -> {Id, 0};
-        {_, Length} -> {lists:max([Other || #post{id = Other} <- View]), Length}
+    case rewind_mailbox:inspect(message_queue_len) of
+        0 -> {Id, 0};
+        Length -> {lists:max([Other || #post{id = Other} <- View]), Length}
     end.
 
--spec position(non_neg_integer(), rewind_mailbox:match(), [term()]) -> rewind_mailbox:position().
-position(0, _, []) -> first;
-position(Skipped, Match, Behind) -> {Skipped, Match, Behind}.
+%% The messages of the same sender among the posts that a receive has skipped.
+-spec earlier(#post{}, [#bare{} | #post{}]) -> [#post{}].
+earlier(#post{from = From}, Skipped) ->
+    [Post || #post{from = Sender, kind = direct} = Post <- Skipped, Sender =:= From].
 
--spec received(rewind_mailbox:match(), Message, non_neg_integer()) -> Message.
-received(Match, Message, Skipped) ->
-    rewind_mailbox:consume_bare(Message, position(Skipped, Match, [])),
+-spec received(rewind_mailbox:match(), Message, non_neg_integer(), non_neg_integer()) -> Message.
+received(Match, Message, Stashed, Skipped) ->
+    rewind_mailbox:consume_bare(#bare{message = Message}, rewind_redelivery:position(Stashed, Skipped, Match, [])),
     Message.
 
--spec take(#wait{}, #post{}, rewind_mailbox:position()) -> term().
+-spec take(#wait{}, #post{}, rewind_redelivery:position()) -> term().
 take(Wait, #post{message = Message} = Post, Position) ->
     take(Wait, Post, Position, fun() -> Message end).
 
--spec take(#wait{}, #post{}, rewind_mailbox:position(), fun(() -> term())) -> term().
+-spec take(#wait{}, #post{}, rewind_redelivery:position(), fun(() -> term())) -> term().
 take(#wait{place = Place, match = Match} = Wait, Post, Position, Then) ->
     case rewind_mailbox:consume(Post, Position, Place, fun(Back) -> resume(Wait, Back) end, none) of
         retry ->
@@ -262,7 +264,7 @@ block(#wait{match = Match, deadline = Deadline} = Wait, Why, Stashed) ->
             case rewind_mailbox:scan(Match, {infinity, true}, Timeout) of
                 {ok, Message, Skipped} ->
                     rewind_engine:unpark(),
-                    received(Match, Message, Stashed + Skipped);
+                    received(Match, Message, Stashed, Skipped);
                 woken ->
                     _ = rewind_nif:unpark(get(?HANDLE)),
                     again(Wait);

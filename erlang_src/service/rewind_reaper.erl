@@ -7,6 +7,8 @@
 
 %% How long a rollback waits for busy processes to catch up with it.
 -define(PATIENCE, 1000).
+%% How often it yields to them before it starts to sleep.
+-define(SPINS, 20).
 
 %% @doc Waits until the undone spawns are gone and the others have undone their effects, so that the
 %% owner finds names free and tables as they were.
@@ -58,12 +60,20 @@ is_child(Pid, Parent) ->
 
 -spec await_restored(pid(), rewind_receive:deadline(), non_neg_integer()) -> ok.
 await_restored(Pid, Deadline, Round) ->
-    case rewind_engine:ask({restoring, Pid}) =:= true andalso pause(Deadline, Round) of
+    case rewind_engine:ask({restoring, Pid}) =:= true andalso not is_calling_me(Pid, Round) andalso pause(Deadline, Round) of
         true -> await_restored(Pid, Deadline, Round + 1);
         false -> ok
     end.
 
+%% A call through uninstrumented code cannot be woken, and is not answered while the owner waits.
+-spec is_calling_me(pid(), Round :: non_neg_integer()) -> boolean().
+is_calling_me(Pid, Round) ->
+    case Round >= ?SPINS andalso process_info(Pid, [current_function, monitors]) of
+        [{_, {gen, do_call, _}}, {_, Monitors}] -> lists:member({process, self()}, Monitors);
+        _ -> false
+    end.
+
 -spec pause(rewind_receive:deadline(), non_neg_integer()) -> boolean().
 pause(Deadline, Round) ->
-    _ = if Round < 20 -> erlang:yield(); true -> timer:sleep(min(rewind_receive:remaining(Deadline), 1 + Round div 50)) end,
+    _ = if Round < ?SPINS -> erlang:yield(); true -> timer:sleep(min(rewind_receive:remaining(Deadline), 1 + Round div 50)) end,
     rewind_receive:remaining(Deadline) =/= 0.

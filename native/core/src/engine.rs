@@ -5,7 +5,7 @@
 use crate::group::{Group, Member};
 use crate::jobs::Queue;
 use crate::stats::{Counter, Counters};
-use crate::sync::{AtomicBool, AtomicU64, Mutex, MutexGuard, lock_briefly};
+use crate::sync::{AtomicU8, AtomicU64, Mutex, MutexGuard, lock_briefly};
 use crate::{CheckId, Checkpoint, Host, Options, Pid, Process, Stats, WORKERS};
 use dashmap::DashMap;
 use rustc_hash::FxBuildHasher;
@@ -13,6 +13,11 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Release, SeqCst};
 
 pub(crate) type Shared<T> = Arc<Mutex<Group<T>>>;
+
+/// The states of the patrol. It is never `OFF` while a checkpoint is unsettled, not even briefly.
+pub(crate) const OFF: u8 = 0;
+pub(crate) const ON: u8 = 1;
+pub(crate) const STOPPING: u8 = 2;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Error {
@@ -37,8 +42,8 @@ pub struct Engine<T> {
     pub(crate) queues: [Queue<T>; WORKERS],
     /// Processes that turned stable unwoken, and may still hold their history.
     pub(crate) untidy: Mutex<Vec<Arc<Process<T>>>>,
-    /// True from the first check until the janitor finds nothing left.
-    pub(crate) patrolling: AtomicBool,
+    /// `ON` from the first check until the janitor finds nothing left.
+    pub(crate) patrolling: AtomicU8,
 }
 
 impl<T> Default for Engine<T> {
@@ -50,7 +55,7 @@ impl<T> Default for Engine<T> {
             counters: Counters::default(),
             queues: std::array::from_fn(|_| Queue::default()),
             untidy: Mutex::default(),
-            patrolling: AtomicBool::new(false),
+            patrolling: AtomicU8::new(OFF),
         }
     }
 }
@@ -91,7 +96,7 @@ impl<T> Engine<T> {
 
     /// False only if no checkpoint is unsettled.
     pub fn is_active(&self) -> bool {
-        self.patrolling.load(Acquire)
+        self.patrolling.load(Acquire) != OFF
     }
 
     pub fn stats(&self) -> Stats {
@@ -118,7 +123,7 @@ impl<T> Ops<'_, T> {
     }
 
     pub(crate) fn keep_patrolling(self) {
-        if !self.engine.patrolling.load(SeqCst) && !self.engine.patrolling.swap(true, SeqCst) {
+        if self.engine.patrolling.load(SeqCst) != ON && self.engine.patrolling.swap(ON, SeqCst) == OFF {
             self.host.summon_janitor();
         }
     }

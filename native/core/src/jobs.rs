@@ -41,6 +41,7 @@ impl<T> Job<T> {
     pub fn finish(self, ops: Ops<'_, T>) {
         for process in &self.awaited_by {
             if matches!(self.work, Work::Relay(_)) {
+                process.releases.fetch_add(1, AcqRel);
                 process.relays.fetch_sub(1, AcqRel);
             } else if process.hooks.fetch_sub(1, AcqRel) == 1 {
                 process.ring(ops.host, None);

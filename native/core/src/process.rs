@@ -36,6 +36,8 @@ pub struct Process<T> {
     handles: AtomicU64,
     /// Jobs in flight that carry its released messages. Nothing it sends may overtake them.
     pub(crate) relays: AtomicU64,
+    /// Changes once a released message of its has arrived in a real mailbox.
+    pub(crate) releases: AtomicU64,
     /// Jobs in flight that run its hooks.
     pub(crate) hooks: AtomicU64,
     pub(crate) watched: AtomicBool,
@@ -58,6 +60,7 @@ impl<T> Process<T> {
             was_attached: AtomicBool::new(false),
             handles: AtomicU64::new(0),
             relays: AtomicU64::new(0),
+            releases: AtomicU64::new(0),
             hooks: AtomicU64::new(0),
             watched: AtomicBool::new(false),
             dead: AtomicBool::new(false),

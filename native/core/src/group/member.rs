@@ -12,6 +12,8 @@ pub(crate) struct Post<T> {
     pub route: Route,
     /// The receiver has it in its view.
     pub seen: bool,
+    /// The sender's `releases` when the post was last known to be behind all its stable messages.
+    pub releases: u64,
     pub body: T,
 }
 

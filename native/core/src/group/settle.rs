@@ -122,10 +122,13 @@ impl<T> Group<T> {
         mail.sort_unstable_by_key(|(time, ..)| *time);
         let mut relayed: BTreeMap<Pid, Vec<Parcel<T>>> = BTreeMap::new();
         for (_, from, parcel) in mail {
-            let behind =
-                relayed.contains_key(&from) || self.members.get(&from).is_some_and(|m| m.process.is_relaying());
+            let sender = self.members.get(&from).map(|member| &member.process);
+            let behind = relayed.contains_key(&from) || sender.is_some_and(|sender| sender.is_relaying());
             match parcel {
-                Parcel::To(to, message) if !behind => ops.host.deliver(to, &message),
+                Parcel::To(to, message) if !behind => {
+                    ops.host.deliver(to, &message);
+                    sender.inspect(|sender| _ = sender.releases.fetch_add(1, AcqRel));
+                }
                 parcel => relayed.entry(from).or_default().push(parcel),
             }
         }

@@ -93,6 +93,9 @@ impl<T> Ops<'_, T> {
             let Some(from) = group.enter(self, pid)?.inbox.get(&id).map(|post| post.from) else {
                 return Ok(Taken::Gone);
             };
+            if group.may_overtake(pid, id, from.pid) {
+                return Ok(Taken::Retry);
+            }
             let taken = group.depend(pid, from, place);
             if let (Taken::Done(_), Some(top)) = (taken, group.top(pid)) {
                 group.log(self, top, Step::Observe(from.pid));

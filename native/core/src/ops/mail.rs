@@ -3,6 +3,7 @@
 use crate::group::{Group, Origin, Post, Step};
 use crate::stats::Counter;
 use crate::{Error, Ops, Pid, Point, PostId, Process, Role, SegId};
+use std::sync::atomic::Ordering::Acquire;
 
 /// How many unanswered requests of one process are remembered for finding wait cycles.
 const ASKED: usize = 8;
@@ -59,7 +60,7 @@ pub enum Taken {
     Wait(SegId),
     /// Delivered bare or withdrawn since.
     Gone,
-    /// An earlier message of its sender is still on its way to the mailbox.
+    /// An earlier message of its sender may be in the real mailbox, or on its way: look there first.
     Retry,
 }
 
@@ -162,10 +163,11 @@ impl<T> Group<T> {
         may_queue: bool,
         body: T,
     ) -> Posted {
+        let releases = self.members.get(&from.pid).map_or(0, |sender| sender.process.releases.load(Acquire));
         let Some(receiver) = self.members.get_mut(&to) else { return Posted::Done };
         let id = PostId(receiver.process.next_serial());
         let queues = may_queue && (receiver.is_engaged() || !receiver.queued.is_empty());
-        receiver.put(ops, id, Post { from, route, seen: false, body });
+        receiver.put(ops, id, Post { from, route, seen: false, releases, body });
         receiver.asked.retain(|asked| *asked != from.pid);
         let posted = if queues {
             receiver.queued.push_back(id);
@@ -184,7 +186,7 @@ impl<T> Group<T> {
 
     pub(crate) fn take(&mut self, ops: Ops<'_, T>, pid: Pid, id: PostId, place: Place) -> Result<Taken, Error> {
         let Some(from) = self.enter(ops, pid)?.inbox.get(&id).map(|post| post.from) else { return Ok(Taken::Gone) };
-        if self.members.get(&from.pid).is_some_and(|sender| sender.process.is_relaying()) {
+        if self.may_overtake(pid, id, from.pid) {
             return Ok(Taken::Retry);
         }
         let taken = self.depend(pid, from, place);
@@ -196,6 +198,17 @@ impl<T> Group<T> {
             self.log(ops, top, Step::Receive(id, post));
         }
         Ok(taken)
+    }
+
+    /// Whether the sender has released a message since the receiver last had to look for one.
+    pub(crate) fn may_overtake(&mut self, pid: Pid, id: PostId, from: Pid) -> bool {
+        let Some(sender) = self.members.get(&from).map(|sender| &sender.process) else { return false };
+        if sender.is_relaying() {
+            return true;
+        }
+        let releases = sender.releases.load(Acquire);
+        let post = self.members.get_mut(&pid).and_then(|receiver| receiver.inbox.get_mut(&id));
+        post.is_some_and(|post| std::mem::replace(&mut post.releases, releases) != releases)
     }
 
     /// The three rules for taking a process back: restore point, join, wait.

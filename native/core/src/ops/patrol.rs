@@ -1,5 +1,6 @@
 //! The janitor's rounds: what needs the passing of time to be noticed.
 
+use crate::engine::{OFF, ON, STOPPING};
 use crate::group::Group;
 use crate::{Cause, CheckId, Checkpoint, Ops, Pid, Status};
 use rustc_hash::FxHashSet;
@@ -36,9 +37,10 @@ impl<T> Ops<'_, T> {
         if is_busy() {
             return true;
         }
-        self.engine.patrolling.store(false, SeqCst);
-        // Whoever made work since the first look may have seen the flag still set.
-        is_busy() && !self.engine.patrolling.swap(true, SeqCst)
+        self.engine.patrolling.store(STOPPING, SeqCst);
+        // Whoever made work since the first look may have seen the patrol still on.
+        let next = if is_busy() { ON } else { OFF };
+        self.engine.patrolling.compare_exchange(STOPPING, next, SeqCst, SeqCst).is_err() || next == ON
     }
 
     /// Rolls back every open checkpoint, from a thread that may block.

@@ -122,7 +122,9 @@ impl Actor {
         let mut point = None;
         if let Some(id) = post {
             let place = if act == Act::Join { Place::NotResumable } else { Place::Resumable };
-            match world.ops().take(&self.handle, id, place)? {
+            // The candidates allow for the real mailbox already, which is all that a retry asks.
+            let take = || world.ops().take(&self.handle, id, place);
+            match take().and_then(|taken| if taken == Taken::Retry { take() } else { Ok(taken) })? {
                 Taken::Done(new) => point = new,
                 Taken::Wait(_) if act == Act::Join => return Ok(None),
                 _ => return Err(Error::Rewound),

@@ -1,0 +1,125 @@
+%% Each sender's messages stay in order while some of them turn stable and others do not.
+-module(rewind_order_tests).
+
+-include("../support/rewind_test.hrl").
+
+%% Sends `{n, 1}' under the caller's checkpoint and `{n, 2}' under one of its own, which stays open.
+send_under_two_checkpoints(To) ->
+    Test = self(),
+    Sender = start(fun() ->
+        receive go -> To ! {n, 1} end,
+        Own = rewind:check(),
+        To ! {n, 2},
+        tell(Test, sent),
+        expect(finish),
+        rewind:commit(Own)
+    end),
+    Sender ! go,
+    expect(sent),
+    Sender.
+
+next() ->
+    receive {n, N} -> N end.
+
+spin(Tally) ->
+    counted(Tally) > 0 orelse spin(Tally).
+
+post_does_not_overtake_a_message_that_has_only_just_arrived_case() ->
+    {Test, Sent} = {self(), tally()},
+    Receiver = start(fun() ->
+        Own = rewind:check(),
+        tell(Test, ready),
+        spin(Sent),
+        rewind:commit(Own),
+        tell(Test, {got, [next(), next()]})
+    end),
+    expect(ready),
+    Receiver ! {n, 1},
+    T = rewind:check(),
+    Receiver ! {n, 2},
+    count(Sent),
+    ?assertEqual([1, 2], expect(got)),
+    rewind:commit(T).
+
+busy_server_gets_a_released_message_before_a_later_post_case() ->
+    {Test, Server} = {self(), log_server:start()},
+    gen_server:cast(Server, {run, fun(Log) -> tell(Test, busy), expect(go_on), {noreply, Log} end}),
+    expect(busy),
+    T = rewind:check(),
+    Sender = send_under_two_checkpoints(Server),
+    rewind:commit(T),
+    tell(Server, go_on),
+    until(fun() -> length(sys:get_state(Server)) =:= 2 end),
+    tell(Sender, finish),
+    ?assertEqual([{info, {n, 1}}, {info, {n, 2}}], log_server:read(Server)).
+
+redelivered_post_does_not_overtake_one_released_since_case() ->
+    Test = self(),
+    Receiver = start(fun() ->
+        Own = rewind:check(),
+        [1, 2] = [next(), next()],
+        rewind:rollback(Own),
+        tell(Test, undone),
+        expect(released),
+        tell(Test, {got, [next(), next()]})
+    end),
+    T = rewind:check(),
+    Sender = send_under_two_checkpoints(Receiver),
+    expect(undone),
+    rewind:commit(T),
+    tell(Receiver, released),
+    ?assertEqual([1, 2], expect(got)),
+    tell(Sender, finish).
+
+redelivered_post_goes_behind_the_post_that_it_skipped_case() ->
+    Test = self(),
+    Receiver = start(fun() ->
+        Own = rewind:check(),
+        receive {n, 2} -> ok end,
+        rewind:rollback(Own),
+        tell(Test, {got, [next(), next()]})
+    end),
+    T = rewind:check(),
+    Receiver ! {n, 1},
+    Receiver ! {n, 2},
+    ?assertEqual([1, 2], expect(got)),
+    rewind:commit(T).
+
+call_through_uninstrumented_code_is_tracked_after_a_redelivery_case() ->
+    {Test, Server} = {self(), log_server:start()},
+    Undo = fun(Log) ->
+        tell(Test, busy),
+        until(fun() -> lists:keymember('$gen_call', 1, rewind_mailbox:inspect(messages)) end),
+        Own = rewind:check(),
+        receive behind_the_call -> ok end,
+        rewind:rollback(Own),
+        {noreply, Log}
+    end,
+    gen_server:cast(Server, {run, Undo}),
+    expect(busy),
+    start(fun() -> until(fun() -> process_info(Test, current_function) =:= {current_function, {gen, do_call, 4}} end), blocked(Test), tell(Server, behind_the_call) end),
+    T = rewind:check(),
+    ok = plain:call(Server, {put, undone}),
+    rewind:rollback(T),
+    ?assertEqual([{info, behind_the_call}], log_server:read(Server)).
+
+stable_caller_sees_a_speculative_end_case() ->
+    {Test, Server} = {self(), log_server:start()},
+    T = rewind:check(),
+    gen_server:stop(Server),
+    Caller = start(fun() -> Result = (catch log_server:read(Server)), tell(Test, {called, Result}), Result end),
+    ?assertMatch({'EXIT', _}, expect(called)),
+    rewind:rollback(T),
+    ?assertEqual([], await(Caller)).
+
+stable_watcher_sees_an_earlier_speculative_end_case() ->
+    {Test, Server} = {self(), log_server:start()},
+    T = rewind:check(),
+    gen_server:stop(Server),
+    start(fun() ->
+        Monitor = monitor(process, Server),
+        receive {'DOWN', Monitor, _, _, Reason} -> tell(Test, {down, Reason}) end
+    end),
+    ?assertEqual(noproc, expect(down)),
+    rewind:rollback(T),
+    ?assertEqual([], log_server:read(Server)).
