@@ -35,3 +35,13 @@ bench: compile
 	@erlc -Werror +warn_missing_spec_all -pa _build/default/lib/rewind/ebin -o _build/bench bench/*.erl
 	@erl -noshell +P 1000000 -pa _build/default/lib/rewind/ebin _build/bench \
 		-eval 'rewind_bench:main([list_to_atom(Name) || Name <- init:get_plain_arguments()]).' -extra $(ONLY)
+
+# Generated cases against the engine, and then against the whole stack. See docs/testing.md.
+SEED ?= 1
+RUNS ?= 10000
+
+.PHONY: soak
+soak: setup
+	cargo run --quiet --release --locked --package rewind-soak -- --seed $(SEED) --runs $(RUNS)
+	rebar3 as test compile
+	erl -noshell -pa _build/test/lib/rewind/ebin _build/test/lib/rewind/test -run rewind_prop soak $(SEED) $(RUNS)
