@@ -118,6 +118,7 @@ undo(#rewind_checkpoint{resource = Resource} = Checkpoint, Mode) ->
     rewind_history:guard_resuming(),
     case rewind_engine:run({rollback, Resource, Mode}) of
         closed ->
+            rewind_hooks:await(),
             case status(Checkpoint) of
                 {rolled_back, Cause} -> Cause =/= owner;
                 _ -> false

@@ -94,6 +94,7 @@ return(Context, [], Outcome) ->
     case get(?STATE) of
         undefined ->
             close(),
+            _ = is_tuple(Context#context.kind) andalso rewind_hooks:await(),
             rewind_stack:deliver(Outcome);
         _ ->
             finish(Context, Outcome)

@@ -2,7 +2,7 @@
 %% @doc `on_commit' and `on_rollback'. The engine keeps the funs, so that they outlive a kill.
 -module(rewind_hooks).
 
--export([add/2, await/0, run/1]).
+-export([add/2, await/0, run_apart/1]).
 
 -include("../rewind_runtime.hrl").
 
@@ -13,7 +13,7 @@ add(When, Hook) ->
             put(?HOOKED, true),
             ok;
         _ when When =:= on_commit ->
-            run([Hook]);
+            run(Hook);
         _ ->
             ok
     end.
@@ -34,15 +34,21 @@ await() ->
             rewind_history:guard_resuming()
     end.
 
--spec run([fun(() -> term())]) -> ok.
-run([]) ->
-    ok;
-run([Hook | Hooks]) ->
+%% @doc Runs a hook in a process of its own, so that an exit signal ends this hook alone.
+-spec run_apart(fun(() -> term())) -> ok.
+run_apart(Hook) ->
+    {_, Monitor} = spawn_monitor(fun() -> run(Hook) end),
+    receive
+        {'DOWN', Monitor, _, _, normal} -> ok;
+        {'DOWN', Monitor, _, _, Reason} -> logger:error("the Rewind hook ~p was ended by an exit signal: ~tp", [Hook, Reason])
+    end.
+
+-spec run(fun(() -> term())) -> ok.
+run(Hook) ->
     try
         _ = Hook(),
         ok
     catch
         Class:Reason:Stack ->
             logger:error("the Rewind hook ~p raised:~n~ts", [Hook, erl_error:format_exception(Class, Reason, Stack)])
-    end,
-    run(Hooks).
+    end.

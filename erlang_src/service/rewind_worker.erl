@@ -83,8 +83,8 @@ perform({relay, Parcels}, Finish) ->
     relay(Parcels),
     Finish();
 perform({hooks, Hooks}, Finish) ->
-    %% If a hook kills its process, the job is finished when its handle is freed.
-    detach(fun() -> rewind_hooks:run(Hooks), Finish() end);
+    %% If this process is killed, the job is finished when its handle is freed.
+    detach(fun() -> lists:foreach(fun rewind_hooks:run_apart/1, Hooks), Finish() end);
 perform({reap, Pids}, _) ->
     detach(fun() -> rewind_reaper:reap(Pids) end);
 perform({left_behind, Actions}, _) ->
