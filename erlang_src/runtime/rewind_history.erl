@@ -135,6 +135,7 @@ undo(#rewind{point = Target, resume = Resume, receipts = Receipts} = Rewind) ->
     Fates = maps:from_list(Receipts),
     lists:foreach(fun(Entry) -> reverse(Entry, Fates, Resume) end, lists:reverse(Undone)),
     _ = Rewind#rewind.vanish andalso rewind_spawn:vanish(),
+    rewind_link:restore(Rewind#rewind.vanished),
     ok = rewind_engine:run(restored),
     rewind_reaper:await(Rewind#rewind.vanished, Rewind#rewind.changed),
     redirect(Rewind, [Point || #point{} = Point <- Undone]).

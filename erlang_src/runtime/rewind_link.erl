@@ -3,9 +3,12 @@
 -module(rewind_link).
 
 -export([link/2, unlink/2]).
--export([signals/3, is_trapped/1, fatal/1, fired/1, sever/1]).
+-export([signals/3, is_trapped/1, fatal/1, fired/1, sever/1, restore/1]).
 
 -include("../rewind_runtime.hrl").
+
+%% Dictionary key, during a rollback: the links to make again.
+-define(RELINKS, '$rewind_relinks').
 
 -spec link(rewind_effects:site(), pid() | port()) -> true.
 link(_, Other) ->
@@ -54,6 +57,7 @@ fired(From) ->
 %% @doc Undoes a link, and the message that it may have led to.
 -spec sever(pid() | port()) -> ok.
 sever(Other) ->
+    _ = [put(?RELINKS, maps:remove(Other, Links)) || #{} = Links <- [get(?RELINKS)]],
     cut(Other),
     rewind_mailbox:purge(fun(Message) -> is_tuple(Message) andalso tuple_size(Message) =:= 3 andalso {element(1, Message), element(2, Message)} =:= {'EXIT', Other} end).
 
@@ -71,13 +75,27 @@ cut(Other) ->
             end
     end.
 
-%% If the other has died meanwhile, the link would have said so. Its reason is no longer known.
--spec relink(pid() | port()) -> true.
+%% Not at once: the link may be an undone one too, and the other end about to be killed.
+-spec relink(pid() | port()) -> term().
 relink(Other) ->
+    put(?RELINKS, case get(?RELINKS) of undefined -> #{Other => true}; Links -> Links#{Other => true} end).
+
+%% @doc Ends the undoing of effects, by making the links that were there before.
+-spec restore(Vanished :: [pid()]) -> ok.
+restore(Vanished) ->
+    case erase(?RELINKS) of
+        undefined -> ok;
+        Links -> lists:foreach(fun link_again/1, maps:keys(maps:without(Vanished, Links)))
+    end.
+
+%% If the other has died meanwhile, its reason is no longer known. It may have been `normal', so a
+%% process that does not trap exits is left alive.
+-spec link_again(pid() | port()) -> term().
+link_again(Other) ->
     try
         link(Other)
     catch
-        error:noproc -> true
+        error:noproc -> logger:warning("a rollback of ~p could not restore its link to ~p, which has died meanwhile", [self(), Other])
     end.
 
 -spec traps_exits() -> boolean().
