@@ -42,9 +42,9 @@ init(Index) ->
     self() ! work,
     {ok, Index}.
 
--spec handle_call(term(), gen_server:from(), index()) -> {reply, ok, index()}.
+-spec handle_call(term(), gen_server:from(), index()) -> {reply, ok, index(), timeout()}.
 handle_call(_, _, Index) ->
-    {reply, ok, Index}.
+    {reply, ok, Index, 100}.
 
 -spec handle_cast(term(), index()) -> {noreply, index()}.
 handle_cast(_, Index) ->
@@ -56,6 +56,9 @@ handle_info(work, Index) ->
     {noreply, Index, 100};
 handle_info({expire, Checkpoint}, Index) ->
     _ = rewind_engine:ask({expire, Checkpoint}),
+    {noreply, Index, 100};
+handle_info({timeout, Timer, {_, _, _, _} = Order}, Index) ->
+    rewind_timer:expired(Timer, Order),
     {noreply, Index, 100};
 handle_info(timeout, Index) ->
     %% The terms of finished jobs may be large.

@@ -12,13 +12,14 @@
 
 -spec lookup(module(), atom(), arity()) -> rewrite() | none.
 lookup(Module, Function, Arity) ->
-    case [Rewrite || {Functions, Rewrite} <- table(Module), lists:member(Arity, proplists:get_value(Function, Functions, []))] of
-        [{Kind, Runtime, same, Passing}] -> {Kind, Runtime, Function, Passing};
-        [Rewrite] -> Rewrite;
+    Rows = table(Module) ++ rewind_effect_rewrites:table(Module),
+    case [Rewrite || {Functions, Rewrite} <- Rows, lists:member(Arity, proplists:get_value(Function, Functions, []))] of
+        [{Kind, Runtime, same, Passing} | _] -> {Kind, Runtime, Function, Passing};
+        [Rewrite | _] -> Rewrite;
         [] -> none
     end.
 
-%% Each row has functions with their arities. `same' keeps the function's name.
+%% Each row has functions with their arities. `same' keeps the function's name. The first row that fits counts.
 -spec table(module()) -> [{[{atom(), [arity()]}], rewrite()}].
 table(erlang) ->
     [

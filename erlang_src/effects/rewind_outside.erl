@@ -1,0 +1,87 @@
+%% @private
+%% @doc Calls that change the world outside. They are let through, and reported or refused.
+-module(rewind_outside).
+
+-export([act/2, address/2, device/2, open_port/3, notify/3, returned/1]).
+
+-include("../rewind_runtime.hrl").
+
+-type site() :: rewind_effects:site().
+-type call() :: {module(), atom(), list()}.
+
+-spec act(site(), call()) -> term().
+act(Site, Call) ->
+    _ = get(?STATE) =:= undefined orelse report(Site, Call),
+    plain(Call).
+
+%% @doc The same, for a call whose first argument names a process or port. It must not overtake
+%% what is held for that.
+-spec address(site(), call()) -> term().
+address(Site, {_, _, [Target | _]} = Call) ->
+    _ = get(?STATE) =:= undefined orelse begin
+        report(Site, Call),
+        rewind_send:let_through(if is_tuple(Target) -> rewind_call:where(Target); true -> Target end)
+    end,
+    plain(Call).
+
+%% @doc Output to a device. What goes to the console is a trace of what ran, as a log is.
+-spec device(site(), call()) -> term().
+device(Site, {_, _, [Device | _]} = Call) ->
+    case lists:member(Device, [standard_io, standard_error, user, group_leader()]) of
+        true -> plain(Call);
+        false -> address(Site, Call)
+    end.
+
+%% @doc What the port's program does stays done, but a replay must not leak the port.
+-spec open_port(site(), term(), list()) -> port().
+open_port(Site, Name, Settings) ->
+    rewind_effects:report(Site, {erlang, open_port, 2}),
+    Speculative = rewind_effects:begin_change(),
+    Port = open_port(Name, Settings),
+    _ = Speculative andalso rewind_history:add_effect(fun() -> close(Port) end, none),
+    Port.
+
+-spec close(port()) -> ok.
+close(Port) ->
+    rewind_link:sever(Port),
+    _ = (catch port_close(Port)),
+    rewind_mailbox:purge(fun
+        ({From, _}) -> From =:= Port;
+        (_) -> false
+    end),
+    flush(Port).
+
+-spec flush(port()) -> ok.
+flush(Port) ->
+    receive
+        {Port, _} -> flush(Port)
+    after 0 -> ok
+    end.
+
+%% @doc `gen_event:notify/2', which is only a send.
+-spec notify(site(), term(), term()) -> ok.
+notify(_, Manager, Event) ->
+    case get(?STATE) =/= undefined andalso rewind_call:where(Manager) of
+        Nobody when Nobody =:= false; Nobody =:= undefined ->
+            gen_event:notify(Manager, Event);
+        To ->
+            _ = rewind_send:send(To, {notify, Event}),
+            ok
+    end.
+
+-spec report(site(), call()) -> ok.
+report(Site, {Module, Function, Arguments}) ->
+    rewind_effects:report(Site, {Module, Function, length(Arguments)}).
+
+%% The cheap calls are spelt out, which saves looking them up each time. The others keep a frame
+%% here, lest a fun that they tail-call take the caller for one that tests for ?UNWIND.
+-spec plain(call()) -> term().
+plain({counters, add, [Counters, Index, Amount]}) -> counters:add(Counters, Index, Amount);
+plain({atomics, add, [Atomics, Index, Amount]}) -> atomics:add(Atomics, Index, Amount);
+plain({atomics, add_get, [Atomics, Index, Amount]}) -> atomics:add_get(Atomics, Index, Amount);
+plain({atomics, put, [Atomics, Index, Value]}) -> atomics:put(Atomics, Index, Value);
+plain({Module, Function, Arguments}) -> ?MODULE:returned(apply(Module, Function, Arguments)).
+
+-spec returned(Value) -> Value.
+returned(Value) ->
+    Value.
