@@ -12,3 +12,5 @@
 -define(GAP, '$rewind_gap').
 %% The function of arity 0 that every instrumented module exports.
 -define(MARK, '$rewind_instrumented').
+%% The function of arity 0 that a module exports if its callbacks go through the runtime.
+-define(WRAPPED, '$rewind_callbacks').

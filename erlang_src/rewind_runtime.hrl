@@ -14,6 +14,8 @@
 -define(MONITORS, '$rewind_monitors').
 -define(ALIASES, '$rewind_aliases').
 -define(TIMERS, '$rewind_timers').
+%% Where a gen_statem's engine stands; see rewind_statem.hrl.
+-define(STATEM, '$rewind_statem').
 %% Present if the process may have hooks that have not run.
 -define(HOOKED, '$rewind_hooked').
 %% Present while the process's parent is blocked until it acknowledges its start.

@@ -4,7 +4,8 @@
 %% wrapper then serves posts and redelivered messages itself.
 -module(rewind_behaviour).
 
--export([starting/1, init/2, manage/1, is_tracked/1, arrive/1, next/2, close_callback/1, finish/1, quit/0]).
+-export([starting/1, init/2, manage/1, is_tracked/1, arrive/1, next/2, close_callback/1, finish/1]).
+-export([is_wrapped/1, terminating/1, resign/1]).
 
 -include("../rewind_runtime.hrl").
 
@@ -19,6 +20,11 @@ starting(Module) ->
             {_, [_, _, {Engine, init_it, _, _} | _]} -> Engine =:= gen_server orelse Engine =:= gen_statem;
             _ -> false
         end.
+
+%% @doc Whether the callbacks of a loaded module go through the runtime.
+-spec is_wrapped(module()) -> boolean().
+is_wrapped(Module) ->
+    erlang:function_exported(Module, ?WRAPPED, 0).
 
 %% @doc Runs `Module:init/1'. The engine acknowledges the start as soon as this returns.
 -spec init(module(), term()) -> term().
@@ -238,7 +244,40 @@ linger() ->
             news
     end.
 
-%% @doc For a behaviour that has to stop now: loses the checkpoints that it takes part in, and
+%% @doc The stable state for `terminate', given the engine's. There is none if the process has only
+%% speculatively entered its loop.
+-spec terminating(term()) -> {ok, term()} | none.
+terminating(State) ->
+    put(?GAP, false),
+    Stable =
+        case get(?STATE) =/= undefined andalso quit() andalso erase(?BEFORE) of
+            false -> {ok, State};
+            {Before} -> {ok, Before};
+            undefined -> none
+        end,
+    stop_wakes(receiver),
+    rewind_mailbox:flush(),
+    Stable.
+
+%% @doc The process is no longer a managed behaviour.
+-spec resign(unknown | receiver) -> ok.
+resign(Role) ->
+    _ = [erase(Key) || Key <- [?GAP, ?PARENT, ?STATEM, ?RECEIVER]],
+    stop_wakes(Role).
+
+-spec stop_wakes(unknown | receiver) -> ok.
+stop_wakes(Role) ->
+    ok = rewind_engine:run({role, Role}),
+    flush_wakes().
+
+-spec flush_wakes() -> ok.
+flush_wakes() ->
+    receive
+        {?WAKE, _} -> flush_wakes()
+    after 0 -> ok
+    end.
+
+%% For a behaviour that has to stop now: loses the checkpoints that it takes part in, and
 %% restores its dictionary. True if that has undone anything.
 -spec quit() -> boolean().
 quit() ->

@@ -2,7 +2,7 @@
 %% @doc The client functions of the behaviours. Each is given the call that it stands in for.
 -module(rewind_client).
 
--export([call/2, cast/2, reply/2, stop/2, start/2]).
+-export([call/2, cast/2, reply/2, stop/2, terminate/2, start/2]).
 
 -include("../rewind_runtime.hrl").
 
@@ -31,31 +31,43 @@ cast(_, {Module, cast, [Server, Request]}) ->
 
 -spec reply(site(), original()) -> ok.
 reply(_, {_, reply, [From, Reply]}) ->
-    rewind_send:reply(From, Reply).
+    rewind_send:reply(From, Reply);
+reply(_, {_, reply, [{reply, From, Reply}]}) ->
+    rewind_send:reply(From, Reply);
+reply(Site, {Module, reply, [[{reply, From, Reply} | Replies]]}) ->
+    rewind_send:reply(From, Reply),
+    reply(Site, {Module, reply, [Replies]});
+reply(_, {Module, reply, Arguments}) ->
+    apply(Module, reply, Arguments).
 
 -spec stop(site(), original()) -> ok.
 stop(Site, {_, stop, [Server]} = Original) -> stop(Site, Original, Server, normal, infinity);
 stop(Site, {_, stop, [Server, Reason, Timeout]} = Original) -> stop(Site, Original, Server, Reason, Timeout).
 
+%% @doc `sys:terminate'.
+-spec terminate(site(), original()) -> ok.
+terminate(Site, {_, _, [Server, Reason]} = Original) -> stop(Site, Original, Server, Reason, 5000);
+terminate(Site, {_, _, [Server, Reason, Timeout]} = Original) -> stop(Site, Original, Server, Reason, Timeout).
+
 %% A managed server gets the order as a post, and its end is the answer.
 -spec stop(site(), original(), term(), Reason :: term(), term()) -> ok.
-stop(Site, {Module, _, Arguments}, Server, Reason, Timeout) ->
+stop(Site, {Module, Function, Arguments} = Original, Server, Reason, Timeout) ->
     _ = get(?STATE) =:= undefined orelse rewind_history:sync(),
     Target = rewind_state:is_speculative() andalso not (rewind_state:read())#state.untracked andalso rewind_call:where(Server),
     case is_pid(Target) andalso node(Target) =:= node() andalso Target =/= self() andalso rewind_engine:ask({role, Target}) of
         server ->
-            Stop = fun() -> rewind_call:call(Site, {Module, stop, Arguments}, Target, system, {terminate, Reason}, Timeout) end,
+            Stop = fun() -> rewind_call:call(Site, Original, Target, system, {terminate, Reason}, Timeout) end,
             rewind_stack:attempt(Stop, fun
-                (exit, {Ended, {_, stop, _}}, _) when Ended =:= Reason -> ok;
+                (exit, {Ended, {_, _, _}}, _) when Ended =:= Reason -> ok;
                 (exit, {Other, {_, stop, _}}, _) -> exit(Other);
                 (Class, Other, Stack) -> erlang:raise(Class, Other, Stack)
             end);
         _ ->
             _ = Target =:= false orelse Target =:= undefined orelse begin
-                rewind_effects:report(Site, {stop, Target}),
+                rewind_effects:report(Site, {Function, Target}),
                 rewind_send:let_through(Target)
             end,
-            apply(Module, stop, Arguments)
+            apply(Module, Function, Arguments)
     end.
 
 %% @doc One of the `start' functions. A managed server makes itself a spawn of its parent; this

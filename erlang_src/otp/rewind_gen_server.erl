@@ -5,7 +5,7 @@
 -module(rewind_gen_server).
 
 -export([init/2, handle_call/4, handle_cast/3, handle_info/3, handle_continue/3, terminate/3, code_change/4]).
--export([default_handle_info/3]).
+-export([default_handle_info/3, started/1]).
 
 -include("../rewind_runtime.hrl").
 
@@ -65,22 +65,9 @@ handle_continue(Module, Continue, State) ->
 
 -spec terminate(module(), term(), term()) -> term().
 terminate(Module, Reason, State) ->
-    put(?GAP, false),
-    Stable =
-        case get(?STATE) =/= undefined andalso rewind_behaviour:quit() andalso erase(?BEFORE) of
-            {Before} -> Before;
-            _ -> State
-        end,
-    ok = rewind_engine:run({role, receiver}),
-    flush_wakes(),
-    rewind_mailbox:flush(),
-    Module:terminate(Reason, Stable).
-
--spec flush_wakes() -> ok.
-flush_wakes() ->
-    receive
-        {?WAKE, _} -> flush_wakes()
-    after 0 -> ok
+    case rewind_behaviour:terminating(State) of
+        {ok, Stable} -> Module:terminate(Reason, Stable);
+        none -> ok
     end.
 
 %% @doc A restore point has the old code's state, so none may outlive the change.

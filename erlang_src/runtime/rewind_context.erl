@@ -4,12 +4,12 @@
 %% it returns, so before it does they join an outer stretch, or it waits until they are stable.
 -module(rewind_context).
 
--export([enter/1, run/2, serve/2, finish_entry/0, leave/2]).
+-export([enter/1, run/2, serve/2, finish_entry/0, leave/2, leave_all_but/1]).
 -export_type([id/0]).
 
 -include("../rewind_runtime.hrl").
 
--type id() :: integer() | server.
+-type id() :: integer() | bottom | server.
 %% What the context returns to: the end of the process, uninstrumented code that is or is not
 %% itself called by instrumented code, a transaction's caller, or a behaviour's engine.
 -type kind() :: bottom | inner | entry | {transaction, Patience :: timeout()} | server.
@@ -19,18 +19,23 @@
 %% @doc Takes over from an unwinding stack.
 -spec enter(kind()) -> term().
 enter(Kind) ->
-    proceed(open(erlang:unique_integer(), Kind), []).
+    proceed(open(id(Kind), Kind), []).
 
 %% @doc Runs an action with nothing captured.
 -spec run(kind(), rewind_stack:action()) -> term().
 run(Kind, Action) ->
-    act(open(erlang:unique_integer(), Kind), [], Action).
+    act(open(id(Kind), Kind), [], Action).
 
 %% @doc Runs one turn of a behaviour, or goes on with one whose stack is unwinding. Every turn is
 %% the same context, since each can go on from where another left off.
 -spec serve(rewind_stack:action() | unwinding, [rewind_stack:frame()]) -> term().
 serve(unwinding, Frames) -> proceed(open(server, server), Frames);
 serve(Action, Frames) -> act(open(server, server), Frames, Action).
+
+%% A process has one of each of these at a time, and each can go on from where another left off.
+-spec id(kind()) -> id().
+id(Kind) when Kind =:= bottom; Kind =:= server -> Kind;
+id(_) -> erlang:unique_integer().
 
 -spec open(id(), kind()) -> #context{}.
 open(Id, Kind) ->
@@ -179,6 +184,14 @@ leave(Since, Patience) ->
             rewind_history:guard_resuming()
     end.
 
+%% @doc Gives up the restore points of all other contexts, whose real frames are about to be lost.
+-spec leave_all_but([id()]) -> ok.
+leave_all_but(Kept) ->
+    case [Since || {Id, Since} <- contexts(), not lists:member(Id, Kept)] of
+        [] -> rewind_history:guard_resuming();
+        Left -> ok = leave(lists:min(Left), infinity)
+    end.
+
 %% @doc Hands back the leftovers, if the process is outside every context.
 -spec finish_entry() -> ok.
 finish_entry() ->
@@ -195,6 +208,9 @@ land(#context{id = Id} = Context) ->
             _ = State#state.untracked andalso rewind_engine:run({untracked, false}),
             rewind_state:release(State#state{resuming = none, untracked = false, transactions = Point#point.transactions}),
             drive(Context, Place#place.frames, Point#point.action, Place#place{cause = Cause});
+        #state{resuming = {#point{place = #place{context = bottom}}, _}} when Id =:= server ->
+            close(),
+            rewind_enter_loop:leave();
         #state{} ->
             close(),
             exit(?SIGNAL)

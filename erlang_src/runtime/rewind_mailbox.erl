@@ -4,7 +4,7 @@
 %% speculative ones.
 -module(rewind_mailbox).
 
--export([update/3, consume/5, consume_bare/2, operation/1, purge/1, flush/0, flush_ahead/1]).
+-export([update/3, consume/5, consume_bare/2, operation/1, forget/1, purge/1, flush/0, flush_ahead/1]).
 -export([is_visible/2, matches/2, message/1, scan/3, inspect/1]).
 -export_type([match/0]).
 

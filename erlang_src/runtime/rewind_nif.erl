@@ -40,7 +40,7 @@
     | {hook, on_commit | on_rollback, fun(() -> term())}
     | {irreversible, Action :: term()}
     | {let_through, pid() | non_neg_integer()}
-    | {role, receiver | server}
+    | {role, unknown | receiver | server}
     | {untracked, boolean()}.
 
 -type question() ::

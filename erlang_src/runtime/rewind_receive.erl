@@ -4,7 +4,7 @@
 -module(rewind_receive).
 
 -export([park/2, got/1, expired/0, slow/3, woken/4]).
--export([wait/2, sleep/2, deadline/1, remaining/1]).
+-export([wait/2, sleep/2, deadline/1, remaining/1, introduce/0]).
 -export_type([deadline/0]).
 
 -include("../rewind_runtime.hrl").

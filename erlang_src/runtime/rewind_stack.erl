@@ -7,7 +7,7 @@
 -module(rewind_stack).
 
 -export([push/1, unwind/0, unwind/1, barrier/0]).
--export([capture/1, begin_capture/1, captured/0, bind/2, attempt/2, protect/2, deliver/1]).
+-export([capture/1, begin_capture/1, captured/0, bind/2, attempt/2, protect/2, deliver/1, is_instrumented/1]).
 -export_type([frame/0, action/0, outcome/0]).
 
 -include("../rewind_runtime.hrl").

@@ -29,7 +29,8 @@ wrap(Forms, Module, Options) ->
         Runtime ->
             Missing = optional(Runtime) -- Defined,
             Complete = lists:foldl(fun(Name, Acc) -> add_default(Name, Runtime, Module, Acc) end, Forms, Missing),
-            [dispatch(Form, Missing ++ Exported, Runtime, Module) || Form <- Complete]
+            Wrapped = [dispatch(Form, Missing ++ Exported, Runtime, Module) || Form <- Complete],
+            rewind_pt_ast:add_exported(?WRAPPED, [], rewind_pt_ast:abstract(true, 0), Wrapped)
     end.
 
 -spec runtime([module()], [name()]) -> runtime() | none.

@@ -29,20 +29,28 @@ table(erlang) ->
         {[{link, [1]}, {unlink, [1]}], {plain, rewind_link, same, spread}},
         {[{monitor, [2, 3]}, {demonitor, [1, 2]}], {plain, rewind_monitor, same, spread}},
         {[{alias, [0, 1]}, {unalias, [1]}], {plain, rewind_alias, same, spread}},
+        {[{hibernate, [3]}], {plain, rewind_hibernate, same, packed}},
         {[{get, [0]}, {erase, [0]}, {get_keys, [0, 1]}], {plain, rewind_dictionary, same, spread}}
     ];
 table(proc_lib) ->
     [
         {spawns(), {plain, rewind_spawn, spawn, packed}},
         {[{start, [3, 4, 5]}, {start_link, [3, 4, 5]}, {start_monitor, [3, 4, 5]}], {plain, rewind_proc_lib, start, packed}},
+        {[{hibernate, [3]}], {plain, rewind_hibernate, same, packed}},
+        {[{stop, [1, 3]}], {resumable, rewind_client, same, packed}},
         {[{init_ack, [1, 2]}], {plain, rewind_proc_lib, same, packed}}
     ];
 table(Behaviour) when Behaviour =:= gen_server; Behaviour =:= gen_statem ->
     [
         {[{call, [2, 3]}, {stop, [1, 3]}], {resumable, rewind_client, same, packed}},
         {[{cast, [2]}, {reply, [2]}], {plain, rewind_client, same, packed}},
+        {[{send_request, [2, 4]}, {check_response, [2, 3]}], {plain, rewind_request, same, packed}},
+        {[{wait_response, [2, 3]}, {receive_response, [2, 3]}], {resumable, rewind_request, same, packed}},
         {[{start, [3, 4]}, {start_link, [3, 4]}, {start_monitor, [3, 4]}], {plain, rewind_client, start, packed}}
+        | only(Behaviour)
     ];
+table(sys) ->
+    [{[{terminate, [2, 3]}], {resumable, rewind_client, same, packed}}];
 table(supervisor) ->
     [{[{start_link, [2, 3]}], {plain, rewind_client, start, packed}}];
 table(timer) ->
@@ -51,6 +59,20 @@ table(rewind) ->
     [{[{irreversible, [1]}], {plain, rewind_effects, same, spread}}];
 table(_) ->
     [].
+
+-spec only(gen_server | gen_statem) -> [{[{atom(), [arity()]}], rewrite()}].
+only(gen_server) ->
+    [
+        {[{abcast, [2, 3]}], {plain, rewind_request, same, packed}},
+        {[{multi_call, [2, 3, 4]}], {resumable, rewind_request, same, packed}},
+        {[{enter_loop, [3, 4, 5]}], {plain, rewind_enter_loop, same, packed}}
+    ];
+only(gen_statem) ->
+    [
+        {[{reply, [1]}], {plain, rewind_client, same, packed}},
+        {[{wait_response, [1]}, {receive_response, [1]}], {resumable, rewind_request, same, packed}},
+        {[{enter_loop, [4, 5, 6]}], {plain, rewind_enter_loop, same, packed}}
+    ].
 
 -spec spawns() -> [{atom(), [arity()]}].
 spawns() ->

@@ -66,7 +66,7 @@ fn serve<'a>(env: Env<'a>, ops: Ops<'_, Kept>, me: Me<'_>, request: &Request<'a>
             Err(_) => ops.let_through(me, None, Some(request.get(1)?)).to_term(env),
         },
         active => ops.active(me, copy).to_term(env),
-        role => me.set_role(request.choice(1, &[(atoms::receiver(), Role::Receiver), (atoms::server(), Role::Server)])?).to_term(env),
+        role => me.set_role(request.choice(1, &[(atoms::unknown(), Role::Unknown), (atoms::receiver(), Role::Receiver), (atoms::server(), Role::Server)])?).to_term(env),
         untracked => me.set_untracked(request.get(1)?).to_term(env),
         restored => me.set_restored().to_term(env),
         busy => (me.is_relaying(), me.is_running_hooks()).encode(env),

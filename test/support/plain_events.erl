@@ -1,0 +1,5 @@
+-module(plain_events).
+
+-define(MODE, handle_event_function).
+-define(OTHER, plain_states).
+-include("statem_script.hrl").
