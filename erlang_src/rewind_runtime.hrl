@@ -75,6 +75,8 @@
     stash = [] :: [#bare{} | #post{}],
     %% What is received behind the real mailbox: the posts that the engine has revealed.
     view = [] :: [#post{}],
+    %% Known to have no post in either, so that a sync need not go through a long stash.
+    postless = false :: boolean(),
     %% How many real messages are older than the posts up to this id.
     backlog = {0, 0} :: {non_neg_integer(), non_neg_integer()},
     %% The processes that it knows to have ended speculatively.

@@ -119,19 +119,20 @@ trim(Floor) ->
 
 -spec stable_part(rewind_nif:point() | none, queue:queue(entry()), [effect()]) -> {[effect()], queue:queue(entry())}.
 stable_part(Floor, History, Effects) ->
-    case queue:out(History) of
-        {empty, _} -> {Effects, History};
-        {{value, #point{id = Id}}, _} when is_integer(Floor), Id >= Floor -> {Effects, History};
-        {{value, #point{drop = Drop}}, Rest} when Drop =/= none -> stable_part(Floor, Rest, [Drop | Effects]);
-        {{value, {effect, _, Settle}}, Rest} when Settle =/= none -> stable_part(Floor, Rest, [Settle | Effects]);
-        {_, Rest} -> stable_part(Floor, Rest, Effects)
+    %% Taking an entry out may cost the length of the queue, which pays off only if it stays out.
+    case queue:peek(History) of
+        empty -> {Effects, History};
+        {value, #point{id = Id}} when is_integer(Floor), Id >= Floor -> {Effects, History};
+        {value, #point{drop = Drop}} when Drop =/= none -> stable_part(Floor, queue:drop(History), [Drop | Effects]);
+        {value, {effect, _, Settle}} when Settle =/= none -> stable_part(Floor, queue:drop(History), [Settle | Effects]);
+        _ -> stable_part(Floor, queue:drop(History), Effects)
     end.
 
 -spec undo(#rewind{}) -> ok.
 undo(#rewind{point = Target, resume = Resume, receipts = Receipts} = Rewind) ->
     #state{history = History} = State = rewind_state:read(),
     {Undone, Kept} = undone_part(Target, History, []),
-    rewind_state:write(State#state{history = Kept}),
+    rewind_state:write(State#state{history = Kept, postless = false}),
     Fates = maps:from_list(Receipts),
     lists:foreach(fun(Entry) -> reverse(Entry, Fates, Resume) end, lists:reverse(Undone)),
     _ = Rewind#rewind.vanish andalso rewind_spawn:vanish(),

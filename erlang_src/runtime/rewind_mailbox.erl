@@ -19,7 +19,9 @@ update(none, [], State) ->
     State;
 update(none, Fresh, #state{view = View} = State) ->
     {Posts, Updated} = lists:mapfoldl(fun reveal/2, State, Fresh),
-    Updated#state{view = View ++ lists:append(Posts)};
+    Updated#state{view = View ++ lists:append(Posts), postless = false};
+update(_, Fresh, #state{postless = true} = State) ->
+    update(none, Fresh, State);
 update(_, Fresh, #state{stash = [], view = [], ended = Ended} = State) when map_size(Ended) =:= 0 ->
     update(none, Fresh, State);
 update(Remaining, Fresh, #state{stash = Stash, view = View, ended = Ended} = State) ->
@@ -31,6 +33,7 @@ update(Remaining, Fresh, #state{stash = Stash, view = View, ended = Ended} = Sta
     update(none, Fresh, State#state{
         stash = lists:filter(Remains, Stash),
         view = lists:filter(Remains, View),
+        postless = Remaining =:= [],
         ended = maps:filter(fun(_, {Id, _}) -> is_map_key(Id, Ids) end, Ended)
     }).
 

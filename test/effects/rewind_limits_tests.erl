@@ -79,6 +79,22 @@ flood_behind_a_forgotten_checkpoint_is_bounded_and_served_exactly_once_case() ->
     ?assertError({rewind, {rolled_back, max_events}}, rewind:commit(T)),
     ?assertEqual({20000, []}, {in(Server, fun() -> get(served) end), log_server:read(Server)}).
 
+%% Reductions count work whatever the load. Eight times the flood would be 64 times a quadratic cost.
+work_of_recording_and_replaying_a_flood_is_linear_case() ->
+    Work = fun(Start, Messages) ->
+        {Pid, Message, Sync} = Start(),
+        T = rewind:check(),
+        Sync(),
+        [tell(Pid, Message) || _ <- lists:seq(1, Messages)],
+        until(fun() -> maps:get(events, rewind:stats()) > Messages end),
+        rewind:rollback(T),
+        Sync(),
+        element(2, process_info(Pid, reductions))
+    end,
+    Server = fun() -> Pid = log_server:start(), {Pid, {'$gen_cast', {run, fun(Log) -> {noreply, Log} end}}, fun() -> log_server:read(Pid) end} end,
+    Cell = fun() -> Pid = cell:start(), {Pid, {run, outside(fun erlang:self/0), none, fun(Log) -> {ok, Log} end}, fun() -> cell:read(Pid) end} end,
+    [?assertMatch(Ratio when Ratio < 16, Work(Start, 8000) / Work(Start, 1000)) || Start <- [Server, Cell]].
+
 owner_in_an_uninstrumented_receive_is_logged_as_stuck_with_the_cure_case() ->
     with_default(stuck_after, 0, fun() ->
         rewind_test:logged(fun() ->
