@@ -77,21 +77,15 @@ drive(Context, Frames, Fun, Argument) ->
         Value -> return(Context, Frames, {ok, Value})
     catch
         exit:?SIGNAL -> land(Context);
-        Class:Reason:Stack -> raised(Context, Frames, {Class, Reason, Stack})
+        Class:Reason:Stack -> return(Context, Frames, {Class, Reason, Stack})
     end.
-
-%% A purge kills the processes that still need the old code, but cannot see captured frames.
--spec raised(#context{}, [rewind_stack:frame()], rewind_stack:outcome()) -> term().
-raised(_, _, {error, {badfun, Fun}, [{?MODULE, drive, _, _} | _]}) when is_function(Fun) ->
-    logger:error("~p is killed: it has to go on in ~p, whose code has been purged", [self(), Fun]),
-    exit(self(), kill);
-raised(Context, Frames, Exception) ->
-    return(Context, Frames, Exception).
 
 -spec return(#context{}, [rewind_stack:frame()], rewind_stack:outcome()) -> term().
 return(Context, [{guard, Guard} | Frames], Outcome) ->
+    rewind_purge:check(Guard),
     drive(Context, Frames, Guard, fun() -> rewind_stack:deliver(Outcome) end);
 return(Context, [Frame | Frames], {ok, Value}) ->
+    rewind_purge:check(Frame),
     drive(Context, Frames, Frame, Value);
 return(Context, [_ | Frames], Exception) ->
     return(Context, Frames, Exception);
@@ -207,6 +201,7 @@ land(#context{id = Id} = Context) ->
             rewind_dictionary:restore(Point#point.dictionary),
             _ = State#state.untracked andalso rewind_engine:run({untracked, false}),
             rewind_state:release(State#state{resuming = none, untracked = false, transactions = Point#point.transactions}),
+            rewind_purge:check(Point#point.action),
             drive(Context, Place#place.frames, Point#point.action, Place#place{cause = Cause});
         #state{resuming = {#point{place = #place{context = bottom}}, _}} when Id =:= server ->
             close(),

@@ -49,8 +49,11 @@ reveal({Id, From, notice, Reason}, #state{ended = Ended} = State) ->
     {Posts, State#state{ended = Ended#{From => {Id, Reason}}}}.
 
 -spec matches(match(), term()) -> boolean().
-matches(none, _) -> false;
-matches(Match, Message) -> Match(Message).
+matches(none, _) ->
+    false;
+matches(Match, Message) ->
+    rewind_purge:check(Match),
+    Match(Message).
 
 -spec message(#bare{} | #post{}) -> term().
 message(#bare{message = Message}) -> Message;

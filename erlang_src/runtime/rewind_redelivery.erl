@@ -90,7 +90,8 @@ pass(Left, Item, #position{match = Match, time = Time} = Position, [Other | Rest
         #bare{was = {_, _, Since}} when Since > Time ->
             pass(Left, Item, Position, Rest, [Other | Passed]);
         #bare{message = Message} ->
-            case rewind_mailbox:matches(Match, Message) andalso rewind_mailbox:is_visible(Other, rewind_state:read()) of
+            Matches = not rewind_purge:is_purged(Match) andalso rewind_mailbox:matches(Match, Message),
+            case Matches andalso rewind_mailbox:is_visible(Other, rewind_state:read()) of
                 true -> {0, Passed, Queue};
                 false -> pass(Left - 1, Item, Position, Rest, [Other | Passed])
             end

@@ -121,7 +121,7 @@ adopt(Parent) ->
 -spec begin_at(bottom | entry, rewind_nif:point() | none, fun(() -> term())) -> term().
 begin_at(Kind, Point, Body) ->
     rewind_context:run(Kind, fun(Place) ->
-        _ = Point =:= none orelse rewind_history:add_point(Point, Place, fun(_) -> Body() end, none),
+        _ = Point =:= none orelse rewind_history:add_point(Point, Place, fun(_) -> rewind_purge:check(Body), Body() end, none),
         Body()
     end).
 

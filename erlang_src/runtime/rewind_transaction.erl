@@ -31,7 +31,7 @@ try_catch(Fun, Handler) ->
 
 -spec attempt(fun(() -> term()), #options{}, #place{}) -> term().
 attempt(Fun, Options, Place) ->
-    Rerun = fun(Next, Back) -> attempt(Fun, Next, Back) end,
+    Rerun = fun(Next, Back) -> rewind_purge:check(Fun), attempt(Fun, Next, Back) end,
     #rewind_checkpoint{id = Id} = Checkpoint = rewind_checkpoint:open(Options, Place, Rerun),
     #state{transactions = Transactions} = State = rewind_state:read(),
     rewind_state:write(State#state{transactions = [Id | Transactions]}),
