@@ -20,7 +20,7 @@
 
 %% Each is the engine operation of the same name, made by the calling process.
 -type request() ::
-    sync | receive_bare | effect | proxy | abandon | started | quit | active | busy | restored
+    sync | receive_bare | effect | proxy | abandon | started | quit | active | busy | panic | restored
     | {check, timeout(), MaxEvents :: pos_integer() | infinity, Strict :: boolean(), Serializable :: boolean(),
         Transaction :: boolean(), Attempt :: pos_integer(), Age :: check_id() | none, Label :: term()}
     | {commit, reference()}

@@ -69,6 +69,8 @@ fn serve<'a>(env: Env<'a>, ops: Ops<'_, Kept>, me: Me<'_>, request: &Request<'a>
         role => me.set_role(request.choice(1, &[(atoms::unknown(), Role::Unknown), (atoms::receiver(), Role::Receiver), (atoms::server(), Role::Server)])?).to_term(env),
         untracked => me.set_untracked(request.get(1)?).to_term(env),
         restored => me.set_restored().to_term(env),
+        // Lets a test see what a panic under a group's lock does.
+        panic => ops.active(me, |_| -> Term<'a> { panic!("was asked to panic") }).map(drop).to_term(env),
         busy => (me.is_relaying(), me.is_running_hooks()).encode(env),
     }))
 }
