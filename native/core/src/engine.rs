@@ -1,7 +1,9 @@
 //! The tables, and the locking of groups.
 //!
-//! Lock order: groups (by address), then a table shard, a process's own locks or a job queue.
+//! Lock order: groups (by address), then a table shard, a process's own locks, a job queue or the
+//! cluster's tables.
 
+use crate::cluster::Tables;
 use crate::group::{Group, Member};
 use crate::jobs::Queue;
 use crate::stats::{Counter, Counters};
@@ -40,6 +42,7 @@ pub struct Engine<T> {
     pub(crate) last_check: AtomicU64,
     pub(crate) counters: Counters,
     pub(crate) queues: [Queue<T>; WORKERS],
+    pub(crate) cluster: Mutex<Tables<T>>,
     /// Processes that turned stable unwoken, and may still hold their history.
     pub(crate) untidy: Mutex<Vec<Arc<Process<T>>>>,
     /// `ON` from the first check until the janitor finds nothing left.
@@ -54,6 +57,7 @@ impl<T> Default for Engine<T> {
             last_check: AtomicU64::new(0),
             counters: Counters::default(),
             queues: std::array::from_fn(|_| Queue::default()),
+            cluster: Mutex::default(),
             untidy: Mutex::default(),
             patrolling: AtomicU8::new(OFF),
         }
@@ -77,7 +81,9 @@ impl<T> Engine<T> {
 
     /// Drops a process that never took part in a checkpoint. The others go in [`Ops::gone`].
     pub fn forget(&self, process: &Arc<Process<T>>) {
-        self.processes.remove_if(&process.pid, |_, known| Arc::ptr_eq(known, process) && !known.watched.load(Acquire));
+        self.processes.remove_if(&process.pid, |_, known| {
+            Arc::ptr_eq(known, process) && !known.watched.load(Acquire) && known.group.lock().is_none()
+        });
     }
 
     /// Drops an entry that was made for an operation that then failed.

@@ -1,6 +1,7 @@
 //! What the engine needs from the world around it.
 
-use crate::{Pid, PostId};
+use crate::{Checkpoint, Pid, PostId};
+use std::sync::Arc;
 
 /// Why a process is sent a wake-up.
 pub enum Wake<'a, T> {
@@ -27,4 +28,11 @@ pub trait Host<T> {
     fn may_block(&self) -> bool;
     /// The process as a log line should show it.
     fn describe(&self, pid: Pid) -> String;
+    /// Tells the carrier that there is a packet for the peer, or asks for one to dial it. With no
+    /// name either, asks for [`crate::Ops::work`]. Only an engine with peers calls this.
+    fn summon_carrier(&self, _carrier: Option<Pid>, _peer: &str) {}
+    /// What to call a checkpoint that the engine opens itself. Only an engine with peers needs one.
+    fn handle(&self, _checkpoint: &Arc<Checkpoint<T>>) -> Option<T> {
+        None
+    }
 }

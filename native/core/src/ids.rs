@@ -4,6 +4,20 @@
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct Pid(pub u64);
 
+impl Pid {
+    /// No host numbers a process with all of these bits.
+    const PROXY: u64 = 1 << 63 | 0xF;
+
+    pub(crate) fn proxy(serial: u64) -> Pid {
+        Pid(Pid::PROXY | serial << 4)
+    }
+
+    /// Whether the engine has made it up, to stand for something on another node.
+    pub fn is_proxy(self) -> bool {
+        self.0 & Pid::PROXY == Pid::PROXY
+    }
+}
+
 /// A checkpoint. Later checkpoints have greater ids.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct CheckId(pub u64);

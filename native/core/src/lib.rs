@@ -17,6 +17,7 @@
 #![forbid(unsafe_code)]
 
 mod checkpoint;
+pub mod cluster;
 mod engine;
 mod group;
 mod host;

@@ -129,6 +129,10 @@ impl<T> Process<T> {
         std::mem::take(&mut bell.rung)
     }
 
+    pub(crate) fn is_parked(&self) -> bool {
+        self.bell.lock().parked
+    }
+
     pub fn has_news(&self) -> bool {
         self.bell.lock().news
     }

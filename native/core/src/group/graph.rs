@@ -73,10 +73,11 @@ impl<T> Group<T> {
         }
     }
 
-    /// Whether whatever undoes `source` undoes `current` anyway.
+    /// Whether whatever undoes `source` undoes `current` anyway, and may be allowed to.
     pub fn is_covered(&self, source: SegId, current: SegId) -> bool {
         let (Some(cause), Some(seg)) = (self.segs.get(&source), self.segs.get(&current)) else { return false };
-        source.precedes(current) || cause.cover.precedes(current) || cause.cover.precedes(seg.cover)
+        (source.precedes(current) || cause.cover.precedes(current) || cause.cover.precedes(seg.cover))
+            && !self.is_sealed(current)
     }
 
     /// Makes all of `current` depend on `source`.

@@ -12,6 +12,7 @@ pub(crate) use segment::{Check, Edge, Event, Origin, Segment, Step};
 pub(crate) use settle::parcel;
 pub use undo::Mode;
 
+use crate::cluster::Border;
 use crate::stats::Counter;
 use crate::{CheckId, Error, Ops, Pid, SegId};
 use rustc_hash::FxHashMap;
@@ -33,6 +34,8 @@ pub(crate) struct Group<T> {
     pub events: usize,
     /// Members that wait for a segment to turn stable.
     pub waiters: usize,
+    /// Its ties to other nodes, while it has any.
+    pub border: Option<Box<Border>>,
     /// Members that the running operation may have left with nothing to keep them here.
     touched: SmallVec<[Pid; 4]>,
 }
@@ -47,6 +50,7 @@ impl<T> Default for Group<T> {
             next_audit: u64::MAX,
             events: 0,
             waiters: 0,
+            border: None,
             touched: SmallVec::new(),
         }
     }
@@ -79,6 +83,9 @@ impl<T> Group<T> {
         self.segs.extend(other.segs.drain());
         self.members.extend(other.members.drain());
         self.checks.extend(other.checks.drain());
+        if let Some(border) = other.border.take() {
+            Border::merge(&mut self.border, border);
+        }
     }
 
     /// Runs one operation, and then what every operation has to end with.
@@ -86,6 +93,9 @@ impl<T> Group<T> {
         let result = step(self);
         if self.clock > self.next_audit && (ops.host.may_block() || !self.is_large()) {
             self.audit(ops);
+        }
+        if self.border.is_some() {
+            self.mind_border(ops);
         }
         while let Some(pid) = self.touched.pop() {
             self.tidy(ops, pid);

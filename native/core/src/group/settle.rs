@@ -30,7 +30,7 @@ impl<T> Group<T> {
             let outside = seg.ins.iter().filter_map(|edge| self.segs.get(&edge.seg)).find(|tail| !tail.marked);
             if let Some(witness) = outside.map(|tail| tail.witness) {
                 self.vouch(id, witness);
-            } else if let Some(check) = seg.check().filter(|_| self.starts_open_check(id)) {
+            } else if let Some(check) = seg.check().filter(|_| self.starts_open_check(id) || self.is_detained(id)) {
                 roots.push((check, id));
             }
         }
@@ -41,6 +41,7 @@ impl<T> Group<T> {
         }
         suspects.retain(|id| self.segs.get(id).is_some_and(|seg| seg.marked));
         self.free(ops, suspects);
+        self.unsettle_border();
     }
 
     fn vouch(&mut self, from: SegId, witness: CheckId) {
@@ -56,7 +57,7 @@ impl<T> Group<T> {
         }
     }
 
-    fn free(&mut self, ops: Ops<'_, T>, stable: Segs) {
+    pub fn free(&mut self, ops: Ops<'_, T>, stable: Segs) {
         let mut mail = Vec::new();
         let mut hooks = Vec::new();
         let mut freed: SmallVec<[(Pid, bool); 8]> = SmallVec::new();

@@ -44,8 +44,14 @@ impl<T> Group<T> {
         self.undo(ops, id, cause, if stays { Mode::CarryOn } else { Mode::Resume });
     }
 
-    pub fn undo(&mut self, ops: Ops<'_, T>, id: CheckId, mut cause: Cause, mut mode: Mode) {
+    pub fn undo(&mut self, ops: Ops<'_, T>, id: CheckId, cause: Cause, mode: Mode) {
         let Some(start) = self.checks.get(&id).map(|check| check.start) else { return };
+        if self.border.is_none() || !self.is_out_of_hand(ops, start, cause) {
+            self.undo_from(ops, start, cause, mode);
+        }
+    }
+
+    pub fn undo_from(&mut self, ops: Ops<'_, T>, start: SegId, mut cause: Cause, mut mode: Mode) {
         let owner = start.pid;
         let dead = self.condemn(start, mode);
         let mut legacy = None;
@@ -57,7 +63,9 @@ impl<T> Group<T> {
             }
         } else if mode != Mode::Resume {
             legacy = Some(self.legacy(start, &dead, mode));
-            if mode == Mode::Report && self.is_resumable(start) && legacy.take_if(|legacy| legacy.tainted).is_some() {
+            // What the owner has seen of other nodes is judged once they have answered.
+            let judges = mode == Mode::Report && self.is_resumable(start) && !self.has_exports_in(&dead);
+            if judges && legacy.take_if(|legacy| legacy.tainted).is_some() {
                 (cause, mode) = (Cause::Dependency, Mode::Resume);
             }
         }
@@ -73,6 +81,10 @@ impl<T> Group<T> {
             if self.order_back(first, &dead, cause, mode) {
                 vanished.push(pid);
             }
+        }
+
+        if self.border.is_some() {
+            self.undo_abroad(ops, (start, cause, mode), &dead, legacy.as_mut().map(|legacy| &mut legacy.sources));
         }
 
         let witnesses = self.shaken_witnesses(&dead);
@@ -130,7 +142,7 @@ impl<T> Group<T> {
     }
 
     /// Everything that depends on `start`, widened to places that processes can go back to.
-    fn condemn(&self, start: SegId, mode: Mode) -> FxHashSet<SegId> {
+    pub fn condemn(&self, start: SegId, mode: Mode) -> FxHashSet<SegId> {
         let mut dead = FxHashSet::default();
         let mut stack = vec![start];
         while let Some(id) = stack.pop() {

@@ -116,6 +116,9 @@ impl<T> Ops<'_, T> {
                     }
                 }
             }
+            if let Some(sealed) = group.sealed_before(pid, point) {
+                return Ok(Left::Wait(sealed));
+            }
             group.fold(pid, point);
             Ok(Left::Done)
         })
@@ -143,7 +146,7 @@ impl<T> Ops<'_, T> {
 
 impl<T> Group<T> {
     /// Newest first.
-    fn segments_since(&self, pid: Pid, point: Point) -> SmallVec<[SegId; 4]> {
+    pub(crate) fn segments_since(&self, pid: Pid, point: Point) -> SmallVec<[SegId; 4]> {
         let segs = self.members.get(&pid).into_iter().flat_map(|member| member.segs.iter().rev());
         segs.take_while(|id| self.segs.get(id).is_some_and(|seg| seg.point >= point)).copied().collect()
     }

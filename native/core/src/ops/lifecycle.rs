@@ -34,7 +34,7 @@ impl<T> Ops<'_, T> {
             let Some(Origin::Spawn(parent)) = first.and_then(|id| group.segs.get(id)).map(|seg| seg.origin) else {
                 return Err(Error::Stable);
             };
-            if !group.segs.contains_key(&parent) {
+            if !group.segs.contains_key(&parent) || parent.pid.is_proxy() || group.is_sealed(parent) {
                 return Err(Error::Stable);
             }
             group.join(top, parent);
@@ -137,7 +137,7 @@ impl<T> Group<T> {
     /// News of a death is asynchronous, and a commit must not outrun it.
     pub(crate) fn bury_unnoticed(&mut self, ops: Ops<'_, T>, id: CheckId) {
         let Some(check) = self.checks.get(&id) else { return };
-        let pids = check.witnessed.iter().map(|seg| seg.pid).filter(|pid| *pid != check.start.pid);
+        let pids = check.witnessed.iter().map(|seg| seg.pid).filter(|pid| *pid != check.start.pid && !pid.is_proxy());
         let dead: Vec<Pid> = pids.filter(|pid| !ops.host.alive(*pid)).collect();
         for pid in dead {
             self.bury(ops, pid);
@@ -152,13 +152,16 @@ impl<T> Group<T> {
         self.touch(pid);
     }
 
-    fn lose(&mut self, ops: Ops<'_, T>, pid: Pid) {
+    pub(crate) fn lose(&mut self, ops: Ops<'_, T>, pid: Pid) {
         // Its own go first: what it merely saw inside them need not suffer.
         if let Some(&own) = self.losses(pid).iter().find(|id| self.checks.get(id).is_some_and(|c| c.start.pid == pid)) {
             self.undo(ops, own, Cause::Lost, Mode::Abandon);
         }
         for id in self.losses(pid) {
             self.fail(ops, id, Cause::Lost);
+        }
+        if self.border.is_some() {
+            self.lose_abroad(ops, pid);
         }
     }
 

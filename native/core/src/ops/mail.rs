@@ -6,7 +6,7 @@ use crate::{Error, Ops, Pid, Point, PostId, Process, Role, SegId};
 use std::sync::atomic::Ordering::Acquire;
 
 /// How many unanswered requests of one process are remembered for finding wait cycles.
-const ASKED: usize = 8;
+pub(crate) const ASKED: usize = 8;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Route {
@@ -148,7 +148,7 @@ impl<T> Group<T> {
     /// Whether this is all the history of a process, and a transaction that has done nothing yet.
     /// Making its first call queue behind other checkpoints costs little, since nobody depends on
     /// it, and keeps contended transactions from all depending on each other.
-    fn has_only_begun(&self, id: SegId) -> bool {
+    pub(crate) fn has_only_begun(&self, id: SegId) -> bool {
         self.members.get(&id.pid).is_some_and(|member| member.segs.len() == 1)
             && self.segs.get(&id).is_some_and(|seg| seg.events.len() == 1)
             && self.check_at(id).is_some_and(|check| check.checkpoint.options.transaction)
@@ -214,6 +214,7 @@ impl<T> Group<T> {
     /// The three rules for taking a process back: restore point, join, wait.
     pub(crate) fn depend(&mut self, pid: Pid, source: SegId, place: Place) -> Taken {
         match (self.top(pid), place) {
+            (Some(top), Place::NotResumable) if self.is_sealed(top) => Taken::Wait(top),
             (Some(top), _) if place == Place::NotResumable || self.is_covered(source, top) => {
                 self.join(source, top);
                 Taken::Done(None)

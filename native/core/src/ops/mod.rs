@@ -16,6 +16,7 @@ mod waits;
 pub use close::{Committed, Left};
 pub use effects::Hook;
 pub use inspect::{Happening, HistoryEvent, Info};
+pub(crate) use mail::ASKED;
 pub use mail::{Intent, Place, Posted, Route, Taken};
 pub use news::{Failure, Item, News, Receipt, Rewind};
 pub use timers::{Deed, Proxy};

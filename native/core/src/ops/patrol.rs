@@ -26,6 +26,7 @@ impl<T> Ops<'_, T> {
                 });
             }
         }
+        self.patrol_cluster();
         let untidy = std::mem::take(&mut *self.engine.untidy.lock());
         for process in untidy {
             process.untidy.store(false, Release);
@@ -33,7 +34,8 @@ impl<T> Ops<'_, T> {
                 process.ring(self.host, None);
             }
         }
-        let is_busy = || !self.engine.checkpoints.is_empty() || !self.engine.untidy.lock().is_empty();
+        let is_busy =
+            || !self.engine.checkpoints.is_empty() || !self.engine.untidy.lock().is_empty() || self.tables().is_busy();
         if is_busy() {
             return true;
         }
@@ -48,7 +50,7 @@ impl<T> Ops<'_, T> {
         while self
             .unsettled()
             .iter()
-            .filter(|checkpoint| checkpoint.is_open())
+            .filter(|checkpoint| checkpoint.is_open() && !checkpoint.owner().is_proxy())
             .any(|c| self.expire(c, Cause::Lost).is_ok())
         {}
     }
@@ -77,6 +79,7 @@ impl<T> Group<T> {
             }
         }
         self.warn_of_unread(ops, patience);
+        self.patrol_border(ops);
     }
 
     /// A commit that keeps being delayed by ever newer checkpoints has the newest re-run.

@@ -36,7 +36,7 @@ impl<T> Group<T> {
     }
 
     /// What the process depended on when it began the segment.
-    fn enclosing(&self, start: SegId) -> FxHashSet<SegId> {
+    pub(crate) fn enclosing(&self, start: SegId) -> FxHashSet<SegId> {
         let before = self.members.get(&start.pid).and_then(|member| member.before(start));
         self.reach_within(before, Direction::Up, Through::Causal, |_, _| true)
     }

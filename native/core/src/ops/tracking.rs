@@ -49,8 +49,8 @@ impl<T> Group<T> {
         caller: Pid,
         fits: impl FnOnce(&mut TrackedCall<T>) -> bool,
     ) -> Option<TrackedCall<T>> {
-        let member = self.members.get_mut(&caller)?;
-        let (top, call) = (member.top()?, member.tracked.take_if(fits)?);
+        let top = self.top(caller).filter(|top| !self.is_sealed(*top))?;
+        let call = self.members.get_mut(&caller)?.tracked.take_if(fits)?;
         self.unblock(caller);
         self.join(from, top);
         Some(call)

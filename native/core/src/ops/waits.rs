@@ -33,6 +33,7 @@ impl<T> Ops<'_, T> {
             };
             let may_close_cycle = member.awaited > 0 && waits_for.is_some() || !awaits.is_empty() && group.waiters > 0;
             self.afford(|| may_close_cycle && group.is_large())?;
+            group.listen(pid, why == Blocked::Receive);
             if waits_for.is_some_and(|seg| !group.segs.contains_key(&seg)) {
                 process.set_news(true);
             } else {

@@ -1,0 +1,151 @@
+//! Sealing: a node's promise that it will not undo some segments, nor make them depend on anything
+//! more, until it knows how a round has ended.
+
+use super::border::End;
+use super::frame::{Claim, Id, Objection, Promise, Rival};
+use crate::group::{Direction, Group, Step, Through};
+use crate::{CheckId, Ops, Pid, Point, SegId};
+use rustc_hash::FxHashSet;
+use smallvec::SmallVec;
+use std::sync::atomic::Ordering::Acquire;
+
+pub(super) type Segs = FxHashSet<SegId>;
+
+/// Whatever reaches a sealed segment is sealed by the same round.
+#[derive(Default)]
+pub(crate) struct Seal {
+    pub segs: Segs,
+    pub ties: Vec<Id>,
+}
+
+impl Seal {
+    pub fn absorb(&mut self, other: Seal) {
+        self.segs.extend(other.segs);
+        self.ties.extend(other.ties);
+    }
+}
+
+impl<T> Group<T> {
+    pub(crate) fn is_sealed(&self, id: SegId) -> bool {
+        self.border.as_ref().is_some_and(|border| border.seals.values().any(|seal| seal.segs.contains(&id)))
+    }
+
+    /// A sealed segment that the process would come to rely on by giving up its restore points
+    /// from `point` on.
+    pub(crate) fn sealed_before(&self, pid: Pid, point: Point) -> Option<SegId> {
+        self.border.as_ref()?;
+        let member = self.members.get(&pid)?;
+        let given_up = self.segments_since(pid, point).into_iter().filter(|id| self.is_resumable(*id));
+        given_up.filter_map(|id| member.before(id)).find(|previous| self.is_sealed(*previous))
+    }
+
+    pub(super) fn downstream(&self, from: impl IntoIterator<Item = SegId>) -> Segs {
+        self.reach_within(from, Direction::Down, Through::Any, |_, _| true)
+    }
+
+    /// What a checkpoint that is open on this node reaches.
+    pub(super) fn under_open(&self) -> Segs {
+        let is_import = |seg: SegId| self.border.as_ref().is_some_and(|border| border.import_at(seg).is_some());
+        let open = self.checks.values().filter(|check| check.checkpoint.is_open() && !is_import(check.start));
+        self.downstream(open.map(|check| check.start))
+    }
+
+    /// The proxies that bring in something other than this group's own influence.
+    pub(super) fn foreign_imports(&self) -> impl Iterator<Item = SegId> {
+        self.ties().filter(|(_, tie)| tie.import().is_some_and(|import| !import.echo)).map(|(_, tie)| tie.seg)
+    }
+
+    /// What a round has to seal besides what it has, in order to settle `seed`: all that reaches
+    /// it, and the exports that would turn stable with it, lest their importers undo them.
+    pub(super) fn closure(&self, round: Option<Id>, seed: SegId, under_open: &Segs) -> Result<Segs, Objection> {
+        if under_open.contains(&seed) {
+            return Err(Objection::Open);
+        }
+        let sealed = round.and_then(|round| self.border.as_ref()?.seals.get(&round));
+        let is_new = |seg: SegId| sealed.is_none_or(|seal| !seal.segs.contains(&seg));
+        let mut found = Segs::default();
+        let mut wanted: Vec<SegId> = is_new(seed).then_some(seed).into_iter().collect();
+        while !wanted.is_empty() {
+            let more = self.reach_within(wanted, Direction::Up, Through::Any, |_, edge| {
+                is_new(edge.seg) && !found.contains(&edge.seg)
+            });
+            found.extend(more);
+            let is_outside = |seg: &SegId| is_new(*seg) && !found.contains(seg);
+            wanted = self.ties().filter(|(_, tie)| tie.export().is_some()).map(|(_, tie)| tie.seg).collect();
+            wanted.retain(|seg| is_outside(seg) && !under_open.contains(seg));
+            if !wanted.is_empty() {
+                let below = self.downstream(found.iter().copied());
+                let held_up = self.downstream(self.foreign_imports().filter(is_outside));
+                wanted.retain(|seg| below.contains(seg) && !held_up.contains(seg));
+            }
+        }
+        let has_failed = self.ties().any(|(_, tie)| tie.failed.is_some() && found.contains(&tie.seg));
+        if has_failed { Err(Objection::Unknown) } else { Ok(found) }
+    }
+
+    pub(super) fn seal(&mut self, round: Id, segs: Segs, incarnation: u64) -> Promise {
+        let mut promise = Promise::default();
+        for (tie, end) in self.ties().filter(|(_, tie)| segs.contains(&tie.seg)) {
+            let is_read = end.import().is_some_and(|import| !import.spawns && !self.has_unread(end.seg));
+            promise.claims.push(Claim { tie, peer: end.link.node.clone(), read: is_read.then_some(end.posts) });
+        }
+        for check in self.checks_in(&segs).into_iter().filter(|check| check.checkpoint.options.serializable) {
+            // One that began under another is part of it.
+            if !self.enclosing(check.start).into_iter().any(|seg| self.starts_serializable(seg)) {
+                promise.rivals.push(Rival::new(&check.checkpoint, incarnation));
+            }
+        }
+        let ties = promise.claims.iter().map(|claim| claim.tie).collect();
+        self.border.get_or_insert_default().seals.entry(round).or_default().absorb(Seal { segs, ties });
+        promise
+    }
+
+    fn has_unread(&self, proxy: SegId) -> bool {
+        self.segs.get(&proxy).into_iter().flat_map(|seg| &seg.events).any(|event| match &event.step {
+            Step::Send { to, id } => self.members.get(to).is_some_and(|member| member.inbox.contains_key(id)),
+            _ => false,
+        })
+    }
+
+    /// Carries out the decision of a round.
+    pub(super) fn unseal(&mut self, ops: Ops<'_, T>, round: Id, commit: bool, read: &[(Id, u64)]) {
+        let Some(mut seal) = self.border.as_mut().and_then(|border| border.seals.remove(&round)) else { return };
+        seal.segs.retain(|seg| self.segs.contains_key(seg));
+        self.unsettle_border();
+        if commit {
+            for (id, posts) in read {
+                if let Some(End::Export(export)) = self.tie_mut(*id).map(|tie| &mut tie.end) {
+                    export.read = Some(*posts);
+                }
+            }
+            return self.make_stable(ops, seal.segs);
+        }
+        for pid in processes(&seal.segs).into_iter().filter(|pid| !pid.is_proxy()) {
+            let Some(process) = self.members.get(&pid).map(|member| &member.process) else { continue };
+            // The seal may have made it wait, or put off the rollback for its death.
+            if process.dead.load(Acquire) {
+                self.lose(ops, pid);
+            } else {
+                process.ring(ops.host, None);
+            }
+        }
+    }
+
+    /// Frees segments that are known to be stable, whatever else pins them here.
+    pub(super) fn make_stable(&mut self, ops: Ops<'_, T>, segs: Segs) {
+        let witnesses: Vec<CheckId> = segs.iter().filter_map(|id| Some(self.segs.get(id)?.witness)).collect();
+        let mut suspects = SmallVec::new();
+        for witness in witnesses {
+            self.suspect(witness, &mut suspects);
+        }
+        self.free(ops, segs.into_iter().collect());
+        self.settle(ops, suspects);
+    }
+}
+
+pub(super) fn processes(segs: &Segs) -> Vec<Pid> {
+    let mut pids: Vec<Pid> = segs.iter().map(|seg| seg.pid).collect();
+    pids.sort_unstable();
+    pids.dedup();
+    pids
+}

@@ -1,0 +1,202 @@
+//! What a node keeps outside any group: its peers, and the exchanges that are under way.
+
+use super::frame::{Frame, Id, Node};
+use super::round::{Part, Round, Setback};
+use super::wave::{Fanout, Origin};
+use super::{Inbound, Session};
+use crate::sync::MutexGuard;
+use crate::{Ops, Pid, Process, SegId};
+use rustc_hash::{FxHashMap, FxHashSet};
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
+
+/// A peer, for as long as one session with it lasts.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Link {
+    pub node: Node,
+    pub session: Session,
+}
+
+pub(crate) struct Peer<T> {
+    /// Without one, the peer is being dialled.
+    pub carrier: Option<(Session, Pid)>,
+    /// Set by the peer's hello.
+    pub link: Option<Arc<Link>>,
+    pub outbox: VecDeque<(Frame, Option<T>)>,
+    pub inbox: VecDeque<(Frame, Option<Inbound<T>>)>,
+    /// The carrier is going to empty the outbox.
+    pub summoned: bool,
+    pub sent: u64,
+    pub received: u64,
+}
+
+impl<T> Default for Peer<T> {
+    fn default() -> Self {
+        let (outbox, inbox) = Default::default();
+        Peer { carrier: None, link: None, outbox, inbox, summoned: false, sent: 0, received: 0 }
+    }
+}
+
+/// Work that has to wait until no group is locked.
+pub(crate) enum Chore<T> {
+    /// From this node to itself.
+    Frame(Frame),
+    Setback(SegId, Setback),
+    WaveEnded(Origin<T>),
+    Look(Pid),
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Fate {
+    Settled,
+    Killed { wave: Id },
+}
+
+/// Kept for at least one patrol. Forgetting it costs a retry, never a wrong outcome.
+#[derive(Default)]
+pub(crate) struct Recent {
+    pub fates: FxHashMap<Id, Fate>,
+    /// Which probe has come along which tie.
+    pub probed: FxHashSet<(Id, Id)>,
+}
+
+pub(crate) struct Tables<T> {
+    pub incarnation: u64,
+    serial: u64,
+    pub peers: BTreeMap<String, Peer<T>>,
+    pub chores: VecDeque<Chore<T>>,
+    /// How many threads will look at `chores` again.
+    pub working: usize,
+    /// The process at this end of each tie, and its session.
+    pub ties: FxHashMap<Id, (Pid, Session)>,
+    /// Senders whose stable messages could overtake a post that the importer has yet to deliver.
+    pub unconfirmed: FxHashMap<Id, (Arc<Process<T>>, Session)>,
+    /// Proxies whose released messages a worker may still be carrying.
+    pub relaying: Vec<Arc<Process<T>>>,
+    pub rounds: BTreeMap<Id, Round>,
+    pub parts: BTreeMap<Id, Part>,
+    /// What others may ask about: whether a round committed, and its coordinator's incarnation is in its id.
+    pub outcomes: BTreeMap<Id, bool>,
+    /// The unanswered kills, each with the fanout that it belongs to.
+    pub kills: BTreeMap<Id, (Id, Session)>,
+    pub fanouts: FxHashMap<Id, Fanout<T>>,
+    /// This patrol's, and the last one's.
+    pub recent: [Recent; 2],
+    pub patrols: u64,
+}
+
+impl<T> Default for Tables<T> {
+    fn default() -> Self {
+        Tables {
+            incarnation: 0,
+            serial: 0,
+            peers: BTreeMap::new(),
+            chores: VecDeque::new(),
+            working: 0,
+            ties: FxHashMap::default(),
+            unconfirmed: FxHashMap::default(),
+            relaying: Vec::new(),
+            rounds: BTreeMap::new(),
+            parts: BTreeMap::new(),
+            outcomes: BTreeMap::new(),
+            kills: BTreeMap::new(),
+            fanouts: FxHashMap::default(),
+            recent: Default::default(),
+            patrols: 0,
+        }
+    }
+}
+
+impl<'a, T> Ops<'a, T> {
+    pub(crate) fn tables(self) -> MutexGuard<'a, Tables<T>> {
+        self.engine.cluster.lock()
+    }
+
+    /// The process at this end of a tie.
+    pub(super) fn tied(self, tie: Id) -> Option<Arc<Process<T>>> {
+        let (pid, _) = *self.tables().ties.get(&tie)?;
+        self.engine.find(pid)
+    }
+}
+
+impl<T> Tables<T> {
+    pub fn fresh(&mut self) -> Id {
+        self.serial += 1;
+        Id { node: self.incarnation, serial: self.serial }
+    }
+
+    pub fn me(&self) -> Node {
+        Node { name: String::new(), incarnation: self.incarnation }
+    }
+
+    pub fn link(&self, name: &str) -> Option<&Arc<Link>> {
+        self.peers.get(name)?.link.as_ref()
+    }
+
+    pub fn is_up(&self, link: &Link) -> bool {
+        self.link(&link.node.name).is_some_and(|live| live.session == link.session)
+    }
+
+    pub fn fate(&self, tie: Id) -> Option<Fate> {
+        self.recent.iter().find_map(|recent| recent.fates.get(&tie).copied())
+    }
+
+    /// Sends to a node, which may be this one, and has it dialled if need be.
+    pub fn send(&mut self, ops: Ops<'_, T>, to: &Node, frame: Frame) {
+        if to.incarnation == self.incarnation {
+            self.defer(ops, Chore::Frame(frame));
+        } else {
+            if !self.peers.contains_key(&to.name) {
+                self.peers.insert(to.name.clone(), Peer::default());
+            }
+            self.push(ops, &to.name, frame, None);
+        }
+    }
+
+    /// Sends in this session or not at all, and says which.
+    pub fn send_on(&mut self, ops: Ops<'_, T>, link: &Link, frame: Frame) -> bool {
+        let is_up = self.is_up(link);
+        if is_up {
+            self.push(ops, &link.node.name, frame, None);
+        }
+        is_up
+    }
+
+    /// Leaves the frame for the next packet or patrol. It is dropped if there is no session.
+    pub fn send_lazily(&mut self, ops: Ops<'_, T>, name: &str, frame: Frame) {
+        if let Some(peer) = self.peers.get_mut(name).filter(|peer| peer.link.is_some()) {
+            peer.outbox.push_back((frame, None));
+            ops.keep_patrolling();
+        }
+    }
+
+    pub fn push(&mut self, ops: Ops<'_, T>, name: &str, frame: Frame, body: Option<T>) {
+        if let Some(peer) = self.peers.get_mut(name) {
+            peer.outbox.push_back((frame, body));
+            peer.summon(ops, name);
+        }
+    }
+
+    pub fn defer(&mut self, ops: Ops<'_, T>, chore: Chore<T>) {
+        self.chores.push_back(chore);
+        if self.working == 0 && self.chores.len() == 1 {
+            ops.host.summon_carrier(None, "");
+        }
+    }
+
+    /// Whether the patrol has anything to do here.
+    pub fn is_busy(&self) -> bool {
+        !self.parts.is_empty()
+            || !self.chores.is_empty()
+            || self.recent.iter().any(|recent| !recent.fates.is_empty() || !recent.probed.is_empty())
+            || self.peers.values().any(|peer| !peer.outbox.is_empty())
+    }
+}
+
+impl<T> Peer<T> {
+    pub fn summon(&mut self, ops: Ops<'_, T>, name: &str) {
+        if !std::mem::replace(&mut self.summoned, true) {
+            ops.host.summon_carrier(self.carrier.map(|(_, pid)| pid), name);
+        }
+    }
+}

@@ -1,0 +1,268 @@
+//! Waves: a rollback on its way along ties, acknowledged hop by hop back to its owner.
+//!
+//! An owner that carries on keeps the dependencies of what it has seen, but those of a proxy are
+//! known only to its exporter. So the owner depends on a *ghost*, which this one wave cannot undo:
+//! each kill names the dead segment's live sources, its *heirs*, and they take its place.
+
+use super::border::End;
+use super::frame::{Frame, Heir, Id, Wave};
+use super::seal::Segs;
+use super::session::{Stall, if_there};
+use super::tables::{Chore, Fate, Link, Tables};
+use crate::group::{Direction, Group, Member, Mode, Through};
+use crate::{Cause, Ops, Pid, Process, SegId, Status};
+use smallvec::SmallVec;
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::AcqRel;
+
+/// A wave that has not run out of heirs by then undoes the ghost, and its owner is run again.
+const REACH: u8 = u8::MAX;
+
+pub(crate) struct Ghost {
+    wave: Id,
+    pub seg: SegId,
+    /// The sources whose steps the wave has undone.
+    tainted: Vec<SegId>,
+    /// As in [`Mode::Report`].
+    reports: bool,
+}
+
+/// The kill that a rollback is carrying out.
+pub(crate) struct Incoming {
+    wave: Wave,
+    link: Arc<Link>,
+    tie: Id,
+}
+
+pub(crate) struct Origin<T> {
+    owner: Arc<Process<T>>,
+    ghost: Option<SegId>,
+}
+
+/// The kills that one rollback has sent.
+pub(crate) struct Fanout<T> {
+    unanswered: usize,
+    sequel: Sequel<T>,
+}
+
+enum Sequel<T> {
+    Answer(Arc<Link>, Id),
+    End(Origin<T>),
+}
+
+impl<T> Group<T> {
+    pub(crate) fn has_exports_in(&self, dead: &Segs) -> bool {
+        self.ties().any(|(_, tie)| tie.export().is_some() && dead.contains(&tie.seg))
+    }
+
+    /// Passes on a rollback that is about to remove `dead`. If the owner carries on, `sources` is
+    /// what it keeps depending on, and becomes a ghost.
+    #[cold]
+    pub(crate) fn undo_abroad(
+        &mut self,
+        ops: Ops<'_, T>,
+        (start, cause, mode): (SegId, Cause, Mode),
+        dead: &Segs,
+        sources: Option<&mut Vec<SegId>>,
+    ) {
+        let owner = start.pid;
+        let leaves = self.has_exports_in(dead);
+        let incoming = self.border.as_mut().and_then(|border| border.incoming.take());
+        let mut wave = incoming.as_ref().map_or_else(|| Wave { id: ops.tables().fresh(), cause, reach: 0 }, |i| i.wave);
+        let mut ghost = None;
+        if let Some(sources) = sources.filter(|sources| leaves && !sources.is_empty()) {
+            ghost = self.raise_ghost(ops, wave.id, start, dead, mode);
+            *sources = ghost.into_iter().collect();
+            wave.reach = REACH;
+        }
+
+        // Newest first, since a proxy dies with the one before it and would lose its heirs.
+        let dying: Vec<Id> = self.ties().rev().filter(|(_, tie)| dead.contains(&tie.seg)).map(|(id, _)| id).collect();
+        let mut tables = ops.tables();
+        let fate = Fate::Killed { wave: wave.id };
+        tables.recent[0].fates.extend(dying.iter().map(|id| (*id, fate)));
+        let fanout = tables.fresh();
+        let mut unanswered = 0;
+        for &id in &dying {
+            let Some(tie) = self.tie(id).filter(|tie| tie.export().is_some() && tables.is_up(&tie.link)) else {
+                continue;
+            };
+            let (seg, link) = (tie.seg, tie.link.clone());
+            let mut heirs = Vec::new();
+            // The ghost has the sources of the owner's own segments already.
+            if wave.reach > 1 && (ghost.is_none() || seg.pid != owner) {
+                for (source, tainted) in self.heirs(seg, dead, owner) {
+                    if !self.is_spent(source, &tables, fate) {
+                        heirs.push(Heir { tie: self.tie_to(ops, &mut tables, source, &link, None, true), tainted });
+                    }
+                }
+            }
+            let wave = Wave { reach: wave.reach.saturating_sub(1), ..wave };
+            tables.send_on(ops, &link, Frame::Kill { tie: id, wave, heirs });
+            tables.kills.insert(id, (fanout, link.session));
+            unanswered += 1;
+        }
+        if let Some(border) = &mut self.border {
+            dying.into_iter().for_each(|id| drop(border.remove(ops, &mut tables, id, fate)));
+        }
+        let sequel = match (incoming, self.members.get_mut(&owner)) {
+            (Some(incoming), _) => Sequel::Answer(incoming.link, incoming.tie),
+            (None, Some(member)) if leaves => {
+                member.process.hooks.fetch_add(1, AcqRel);
+                member.rewind.iter_mut().for_each(|rewind| rewind.changed.push(Pid::proxy(0)));
+                Sequel::End(Origin { owner: member.process.clone(), ghost })
+            }
+            (None, _) => return,
+        };
+        tables.fanouts.insert(fanout, Fanout { unanswered: unanswered + 1, sequel });
+        tables.count_down(ops, fanout);
+    }
+
+    /// The live segments that `seg` depends on by way of dead ones, and whether each is tainted.
+    fn heirs(&self, seg: SegId, dead: &Segs, owner: Pid) -> BTreeMap<SegId, bool> {
+        let mut heirs = BTreeMap::new();
+        self.reach_within([seg], Direction::Up, Through::Causal, |head, edge| {
+            let undone = dead.contains(&edge.seg);
+            if !undone && self.segs.contains_key(&edge.seg) && (edge.seg.pid != owner || owner.is_proxy()) {
+                *heirs.entry(edge.seg).or_default() |= if head.pid.is_proxy() {
+                    self.is_tainted(edge.seg, head)
+                } else {
+                    head.pid != owner && head.pid != edge.seg.pid
+                };
+            }
+            undone
+        });
+        heirs
+    }
+
+    fn is_tainted(&self, source: SegId, head: SegId) -> bool {
+        self.border.as_ref().is_some_and(|border| {
+            border.import_at(source).is_some_and(|(_, import)| import.tainted)
+                || border.ghosts.iter().any(|ghost| ghost.seg == head && ghost.tainted.contains(&source))
+        })
+    }
+
+    /// Whether it stands for an export of this node that the wave has killed. Passing it on would
+    /// have the wave chase it round a cycle.
+    fn is_spent(&self, source: SegId, tables: &Tables<T>, fate: Fate) -> bool {
+        let import = self.border.as_ref().and_then(|border| border.import_at(source));
+        import.is_some_and(|(_, import)| {
+            import.terms.identity.node == tables.incarnation && tables.fate(import.terms.identity) == Some(fate)
+        })
+    }
+
+    fn raise_ghost(&mut self, ops: Ops<'_, T>, wave: Id, start: SegId, dead: &Segs, mode: Mode) -> Option<SegId> {
+        let owner = self.members.get(&start.pid)?;
+        let (heirs, before) = (self.heirs(owner.top()?, dead, start.pid), owner.before(start));
+        let process = ops.new_proxy();
+        let shared = owner.process.group.lock().clone();
+        *process.group.lock() = shared;
+        let pid = process.pid;
+        self.members.insert(pid, Box::new(Member::new(process)));
+        self.touch(pid);
+        let seg = self.start_proxy(ops, pid, false)?;
+        let mut ghost =
+            Ghost { wave, seg, tainted: Vec::new(), reports: mode == Mode::Report && self.is_resumable(start) };
+        for (source, tainted) in heirs {
+            self.link(source, seg, true);
+            if tainted && before.is_none_or(|before| !self.is_covered(source, before)) {
+                ghost.tainted.push(source);
+            }
+        }
+        self.border.as_mut()?.ghosts.push(ghost);
+        Some(seg)
+    }
+
+    /// Takes the wave's ghost out of the way of the rollback from `proxy`.
+    fn spare_ghost(&mut self, wave: Id, proxy: SegId) -> Option<()> {
+        let index = self.border.as_ref()?.ghosts.iter().position(|ghost| ghost.wave == wave)?;
+        let seg = self.border.as_ref()?.ghosts[index].seg;
+        let dead = self.condemn(proxy, Mode::Resume);
+        let heirs = dead.contains(&seg).then(|| self.heirs(seg, &dead, proxy.pid))?;
+        for edge in std::mem::take(&mut self.segs.get_mut(&seg)?.ins) {
+            if let Some(tail) = self.segs.get_mut(&edge.seg) {
+                tail.outs.retain(|out| out.seg != seg);
+            }
+        }
+        heirs.keys().for_each(|source| self.link(*source, seg, true));
+        let tainted = &mut self.border.as_mut()?.ghosts[index].tainted;
+        tainted.retain(|source| !dead.contains(source) && !heirs.contains_key(source));
+        tainted.extend(heirs.into_iter().filter(|(_, tainted)| *tainted).map(|(source, _)| source));
+        Some(())
+    }
+
+    fn lay_ghost(&mut self, ops: Ops<'_, T>, seg: SegId) -> Option<()> {
+        let ghosts = &mut self.border.as_mut()?.ghosts;
+        let ghost = ghosts.swap_remove(ghosts.iter().position(|ghost| ghost.seg == seg)?);
+        if ghost.reports && !ghost.tainted.is_empty() {
+            self.undo_from(ops, seg, Cause::Dependency, Mode::Resume);
+            return Some(());
+        }
+        let checkpoint = &self.check_at(seg)?.checkpoint;
+        checkpoint.set_status(Status::Delayed);
+        let mut suspects = SmallVec::new();
+        self.suspect(checkpoint.id, &mut suspects);
+        self.members.get_mut(&seg.pid)?.open -= 1;
+        self.settle(ops, suspects);
+        Some(())
+    }
+}
+
+impl<T> Ops<'_, T> {
+    pub(super) fn kill(self, from: &Arc<Link>, id: Id, wave: Wave, heirs: &[Heir]) -> Result<(), Stall> {
+        let proxy = self.tied(id);
+        for (proxy, heir) in heirs.iter().filter_map(|heir| Some((proxy.as_ref()?, self.tied(heir.tie)?))) {
+            if_there(self.in_joint_group(proxy, &heir, |_| Ok(())))?;
+        }
+        let passed_on = self.at_border(proxy, |group| {
+            let seg = group.tie(id).filter(|tie| tie.import().is_some())?.seg;
+            for heir in heirs {
+                let Some(tie) = group.tie_mut(heir.tie) else { continue };
+                if let End::Import(import) = &mut tie.end {
+                    import.tainted = heir.tainted;
+                }
+                let source = tie.seg;
+                group.link(source, seg, true);
+            }
+            if wave.reach > 0 {
+                group.spare_ghost(wave.id, seg);
+            }
+            group.border.as_mut()?.incoming = Some(Incoming { wave, link: from.clone(), tie: id });
+            group.undo_from(self, seg, wave.cause, Mode::Resume);
+            Some(())
+        })?;
+        if passed_on.flatten().is_none() {
+            self.tables().send_on(self, from, Frame::Killed { tie: id });
+        }
+        Ok(())
+    }
+
+    pub(super) fn end_wave(self, origin: &Origin<T>) -> Result<(), Stall> {
+        if let Some(ghost) = origin.ghost {
+            self.at_border(self.engine.find(ghost.pid), |group| group.lay_ghost(self, ghost))?;
+        }
+        origin.owner.hooks.fetch_sub(1, AcqRel);
+        origin.owner.ring(self.host, None);
+        Ok(())
+    }
+}
+
+impl<T> Tables<T> {
+    /// The importer has undone the tie, or is lost.
+    pub(super) fn killed(&mut self, ops: Ops<'_, T>, tie: Id) {
+        if let Some((fanout, _)) = self.kills.remove(&tie) {
+            self.count_down(ops, fanout);
+        }
+    }
+
+    fn count_down(&mut self, ops: Ops<'_, T>, id: Id) {
+        let Some(mut fanout) = self.fanouts.remove(&id) else { return };
+        fanout.unanswered -= 1;
+        match fanout.sequel {
+            _ if fanout.unanswered > 0 => drop(self.fanouts.insert(id, fanout)),
+            Sequel::Answer(link, tie) => _ = self.send_on(ops, &link, Frame::Killed { tie }),
+            Sequel::End(origin) => self.defer(ops, Chore::WaveEnded(origin)),
+        }
+    }
+}
