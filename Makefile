@@ -45,3 +45,8 @@ soak: setup
 	cargo run --quiet --release --locked --package rewind-soak -- --seed $(SEED) --runs $(RUNS)
 	rebar3 as test compile
 	erl -noshell -pa _build/test/lib/rewind/ebin _build/test/lib/rewind/test -run rewind_prop soak $(SEED) $(RUNS)
+
+# The engine's locking under shuttle. Its own target directory spares the normal build a recompile.
+.PHONY: shuttle
+shuttle: setup
+	RUSTFLAGS='--cfg shuttle' cargo test --locked --release --target-dir target/shuttle -p rewind-soak --test threads

@@ -7,10 +7,8 @@ use crate::cluster::Tables;
 use crate::group::{Group, Member};
 use crate::jobs::Queue;
 use crate::stats::{Counter, Counters};
-use crate::sync::{AtomicU8, AtomicU64, Mutex, MutexGuard, lock_briefly};
+use crate::sync::{AtomicU8, AtomicU64, Mutex, MutexGuard, Table, lock_briefly};
 use crate::{CheckId, Checkpoint, Host, Options, Pid, Process, Stats, WORKERS};
-use dashmap::DashMap;
-use rustc_hash::FxBuildHasher;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Release, SeqCst};
 
@@ -37,8 +35,8 @@ pub enum Error {
 }
 
 pub struct Engine<T> {
-    pub(crate) processes: DashMap<Pid, Arc<Process<T>>, FxBuildHasher>,
-    pub(crate) checkpoints: DashMap<CheckId, Arc<Checkpoint<T>>, FxBuildHasher>,
+    pub(crate) processes: Table<Pid, Arc<Process<T>>>,
+    pub(crate) checkpoints: Table<CheckId, Arc<Checkpoint<T>>>,
     pub(crate) last_check: AtomicU64,
     pub(crate) counters: Counters,
     pub(crate) queues: [Queue<T>; WORKERS],
@@ -52,8 +50,8 @@ pub struct Engine<T> {
 impl<T> Default for Engine<T> {
     fn default() -> Self {
         Engine {
-            processes: DashMap::default(),
-            checkpoints: DashMap::default(),
+            processes: Table::default(),
+            checkpoints: Table::default(),
             last_check: AtomicU64::new(0),
             counters: Counters::default(),
             queues: std::array::from_fn(|_| Queue::default()),

@@ -22,6 +22,7 @@ pub(crate) fn quiesce(world: &World, actors: &mut [Actor]) -> Verdict {
 pub fn audit(world: &World, actors: &mut [Actor]) -> Verdict {
     quiesce(world, actors)?;
     let fates = world.shared().fates.clone();
+    ensure!(world.engine.is_active() || !fates.contains(&Fate::Speculative), "the janitor has left too early");
     let sent: Sent = (actors.iter().flat_map(|actor| &actor.journal))
         .filter_map(|entry| match entry.deed {
             Deed::Send(to, tag) if fates[entry.id] != Fate::Undone => Some((tag, (to, fates[entry.id]))),

@@ -30,6 +30,8 @@ pub(crate) struct Sim<'a> {
     world: World,
     actors: Vec<Actor>,
     lazy: bool,
+    /// How many checkpoints had ended at the last audit.
+    ended: u64,
     model: Option<System<'a>>,
     ledger: Option<Ledger>,
     /// For each killed process, its spawn and the steps that its death left speculative.
@@ -41,7 +43,16 @@ impl<'a> Sim<'a> {
     pub fn new(program: &'a Program, lazy: bool, coverage: &'a mut Coverage) -> Self {
         let world = World::new(program.clone(), true);
         let (actors, model) = (Actor::roots(&world), Some(System::new(program, Repairs::ALL)));
-        Sim { world, actors, lazy, model, ledger: (!lazy).then(Ledger::default), bereaved: Vec::new(), coverage }
+        Sim {
+            world,
+            actors,
+            lazy,
+            ended: 0,
+            model,
+            ledger: (!lazy).then(Ledger::default),
+            bereaved: Vec::new(),
+            coverage,
+        }
     }
 
     /// The plain steps that can be taken now.
@@ -152,7 +163,13 @@ impl<'a> Sim<'a> {
             }
             ledger.compare(&self.world.shared().fates)?;
         }
-        if self.lazy { Ok(()) } else { audit(&self.world, &mut self.actors) }
+        // Fates change only when a checkpoint ends.
+        let stats = self.world.engine.stats();
+        let ended = stats.settled + stats.rolled_back;
+        if !self.lazy && std::mem::replace(&mut self.ended, ended) != ended {
+            audit(&self.world, &mut self.actors)?;
+        }
+        Ok(())
     }
 
     pub fn finish(mut self) -> Verdict {

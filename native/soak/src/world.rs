@@ -128,6 +128,15 @@ impl World {
         Ok(())
     }
 
+    /// Times out the newest checkpoint, whatever its owner is doing.
+    pub fn expire_newest(&self) {
+        let newest = self.shared().checkpoints.values().next_back().cloned();
+        if let Some(checkpoint) = newest {
+            // It fails only if the owner is stable.
+            let _ = self.ops().expire(&checkpoint, core::Cause::Timeout);
+        }
+    }
+
     pub(crate) fn has_unsummoned_work(&self) -> bool {
         (0..WORKERS).any(|worker| !matches!(self.engine.next_job(worker, true), Ok(None)))
     }

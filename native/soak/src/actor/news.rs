@@ -103,6 +103,10 @@ impl Actor {
         self.handle.park(|_| false) || world.shared().parked.remove(&self.pid).is_none()
     }
 
+    pub fn is_parked(&self, world: &World) -> bool {
+        world.shared().parked.contains_key(&self.pid)
+    }
+
     /// True if it was woken.
     pub fn unpark(&self, world: &World) -> Verdict<bool> {
         let rung = self.handle.unpark();
