@@ -12,7 +12,7 @@ fn generated_cases_pass_every_judge() {
 #[test]
 fn a_sample_of_small_programs_passes_in_every_interleaving() {
     let mut coverage = Coverage::default();
-    for program in small_programs().iter().step_by(23) {
+    for program in small_programs().iter().step_by(13) {
         explore(program, &mut coverage).unwrap_or_else(|failure| panic!("{failure}"));
     }
     assert!(coverage.model_rollbacks > 1_000 && coverage.reopened > 100, "{coverage:?}");
