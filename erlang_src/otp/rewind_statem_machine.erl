@@ -277,8 +277,10 @@ set_timer({Type, Time, Content}, Timers) when Time =:= 0; Time =:= update ->
 set_timer({Type, {abs, Time}, Content}, Timers) ->
     _ = is_in_range(Time) orelse throw(out_of_range),
     Timers#{Type => {{at, Time}, Content}};
+set_timer({Type, Time, Content}, Timers) when Time =< 16#FFFFFFFF ->
+    Timers#{Type => {{at, rewind_receive:deadline(Time)}, Content}};
 set_timer({Type, Time, Content}, Timers) ->
-    set_timer({Type, {abs, erlang:monotonic_time(millisecond) + Time + 1}, Content}, Timers).
+    set_timer({Type, {abs, rewind_receive:deadline(Time)}, Content}, Timers).
 
 -spec is_in_range(integer()) -> boolean().
 is_in_range(Millisecond) ->

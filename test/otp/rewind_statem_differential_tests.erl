@@ -56,7 +56,7 @@ end_in_a_transaction_is_the_same_and_can_be_undone_case() ->
             Seen = Around(fun() ->
                 Watch = monitor(process, Machine),
                 Requests = feed(Machine, [{Kind, Ending}]),
-                receive {'DOWN', Watch, _, _, Reason} -> {Reason, answers(Requests)} end
+                receive {'DOWN', Watch, _, _, Reason} -> {Reason, [gen_statem:wait_response(Request) || Request <- Requests]} end
             end),
             Real = receive {'DOWN', Monitor, _, _, Why} -> Why end,
             {_, _, #{msg := {report, Report}}} = report(Machine, Real),
