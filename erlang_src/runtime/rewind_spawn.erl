@@ -118,7 +118,7 @@ adopt(Parent) ->
     end.
 
 %% @doc Runs the first code of a process, from its first restore point if it has one.
--spec begin_at(bottom | entry, rewind_nif:point() | none, fun(() -> term())) -> term().
+-spec begin_at(bottom | entry | server, rewind_nif:point() | none, fun(() -> term())) -> term().
 begin_at(Kind, Point, Body) ->
     rewind_context:run(Kind, fun(Place) ->
         _ = Point =:= none orelse rewind_history:add_point(Point, Place, fun(_) -> rewind_purge:check(Body), Body() end, none),
