@@ -124,18 +124,22 @@ plain(#call{pid = Pid, timeout = Timeout} = Call) ->
 speculate(#call{pid = Pid} = Call) ->
     Monitor = monitor(process, Pid, [{alias, demonitor}]),
     Message = {Call#call.label, {self(), [alias | Monitor]}, Call#call.request},
-    case guarded(Monitor, fun() -> post(Pid, Message) end) of
-        ok ->
+    case post(Pid, Message, Monitor) of
+        {ok, true} ->
+            parked(Monitor, Call);
+        {ok, false} ->
             look(Monitor, Call);
-        {queued, Id} ->
+        {{queued, Id}, true} ->
+            parked(Monitor, Call#call{queued = Id});
+        {{queued, Id}, false} ->
             look(Monitor, Call#call{queued = Id});
-        ended ->
+        {ended, _} ->
             _ = rewind_engine:run({notice, Pid, self()}),
             again(Monitor, Call#call{late = true});
         stable ->
             Pid ! Message,
             look(Monitor, Call);
-        outsider ->
+        {outsider, _} ->
             demonitor(Monitor, [flush]),
             rewind_history:sync(),
             case rewind_state:is_speculative() andalso is_process_alive(Pid) of
@@ -144,16 +148,23 @@ speculate(#call{pid = Pid} = Call) ->
             end
     end.
 
--spec post(pid(), term()) -> term().
-post(Pid, Message) ->
-    case rewind_history:step({post, Pid, direct, call, Message}) of
-        outsider ->
-            case is_managed(Pid) of
-                true -> rewind_history:step({post, Pid, direct, call, Message});
-                false -> outsider
-            end;
-        Result ->
-            Result
+-spec post(pid(), term(), reference()) -> term().
+post(Pid, Message, Monitor) ->
+    Request = {call, Pid, Message, Monitor},
+    try
+        case rewind_history:step(Request) of
+            {outsider, _} = Outsider ->
+                case is_managed(Pid) of
+                    true -> rewind_history:step(Request);
+                    false -> Outsider
+                end;
+            Result ->
+                Result
+        end
+    catch
+        Class:Reason:Stack ->
+            cancel(Monitor),
+            erlang:raise(Class, Reason, Stack)
     end.
 
 %% Any exception from the runtime means that the call has been undone.
@@ -260,42 +271,63 @@ resume(Monitor, #call{deadlocks = Deadlocks} = Earlier, #place{cause = Cause} = 
             finish(Monitor, Call, case Message of {_, Reply} -> {reply, Reply}; {_, _, _, _, Reason} -> {exit, Reason} end)
     end.
 
-%% The clock is read only when a wait is interrupted, so a timeout may take up to twice as long.
 -spec block(reference(), #call{}, rewind_nif:why()) -> term().
-block(Monitor, #call{pid = Pid, queued = Queued} = Call, Why) ->
+block(Monitor, Call, Why) ->
     case rewind_engine:block(Why, Monitor) of
-        false ->
-            again(Monitor, Call);
-        true ->
-            Left = if Call#call.deadline =:= unset -> Call#call.timeout; true -> rewind_receive:remaining(Call#call.deadline) end,
-            receive
-                {?WAKE, Monitor} ->
-                    _ = rewind_nif:unpark(get(?HANDLE)),
-                    guarded(Monitor, fun rewind_history:sync/0),
-                    case reply_in(Monitor, (rewind_state:read())#state.view) of
-                        none -> look(Monitor, timed(Call));
-                        _ -> look(Monitor, Call)
-                    end;
-                {[alias | Monitor], Reply} ->
-                    rewind_engine:unpark(),
-                    finish(Monitor, Call, {reply, Reply});
-                {Monitor, Reply} ->
-                    rewind_engine:unpark(),
-                    finish(Monitor, Call, {reply, Reply});
-                {'DOWN', Monitor, _, _, Reason} ->
-                    rewind_engine:unpark(),
-                    %% The engine may hear of the death later than this, and it decides what is lost.
-                    ok = rewind_nif:ask_dirty({gone, Pid}),
-                    finish(Monitor, Call, {exit, Reason})
-            after if Queued =:= none -> Left; true -> min(Left, ?QUEUE_TIME) end ->
-                rewind_engine:unpark(),
-                _ = Queued =:= none orelse rewind_engine:run({admit, Pid, Queued}),
-                case Queued =:= none orelse Left =< ?QUEUE_TIME of
-                    true -> expire(Monitor, Call);
-                    false -> look(Monitor, (timed(Call))#call{queued = none})
-                end
-            end
+        true -> parked(Monitor, Call);
+        false -> again(Monitor, Call)
     end.
+
+%% The clock is read only when a wait is interrupted, so a timeout may take up to twice as long.
+-spec parked(reference(), #call{}) -> term().
+parked(Monitor, #call{pid = Pid, queued = Queued} = Call) ->
+    Left = if Call#call.deadline =:= unset -> Call#call.timeout; true -> rewind_receive:remaining(Call#call.deadline) end,
+    receive
+        {?WAKE, Monitor, Reply} ->
+            %% The engine has consumed the reply for this process, and unparked it.
+            demonitor(Monitor, [flush]),
+            Reply;
+        {?WAKE, Monitor} ->
+            _ = rewind_nif:unpark(get(?HANDLE)),
+            guarded(Monitor, fun rewind_history:sync/0),
+            case reply_in(Monitor, (rewind_state:read())#state.view) of
+                none -> look(Monitor, timed(Call));
+                _ -> look(Monitor, Call)
+            end;
+        {[alias | Monitor], Reply} ->
+            answered(Monitor, Call, Reply);
+        {Monitor, Reply} ->
+            answered(Monitor, Call, Reply);
+        {'DOWN', Monitor, _, _, Reason} ->
+            rewind_engine:unpark(),
+            %% The engine may hear of the death later than this, and it decides what is lost.
+            ok = rewind_nif:ask_dirty({gone, Pid}),
+            receive
+                {?WAKE, Monitor, Reply} -> finish(Monitor, Call, {reply, Reply})
+            after 0 -> finish(Monitor, Call, {exit, Reason})
+            end
+    after if Queued =:= none -> Left; true -> min(Left, ?QUEUE_TIME) end ->
+        rewind_engine:unpark(),
+        _ = Queued =:= none orelse rewind_engine:run({admit, Pid, Queued}),
+        receive
+            {?WAKE, Monitor, Reply} -> finish(Monitor, Call, {reply, Reply})
+        after 0 ->
+            case Queued =:= none orelse Left =< ?QUEUE_TIME of
+                true -> expire(Monitor, Call);
+                false -> look(Monitor, (timed(Call))#call{queued = none})
+            end
+        end
+    end.
+
+%% A server may answer twice, and the first answer counts.
+-spec answered(reference(), #call{}, term()) -> term().
+answered(Monitor, Call, Reply) ->
+    rewind_engine:unpark(),
+    receive
+        {?WAKE, Monitor, _} -> ok
+    after 0 -> ok
+    end,
+    finish(Monitor, Call, {reply, Reply}).
 
 -spec timed(#call{}) -> #call{}.
 timed(#call{deadline = unset, timeout = Timeout} = Call) -> Call#call{deadline = rewind_receive:deadline(Timeout)};

@@ -46,8 +46,17 @@ handle_cast(Module, Request, State) ->
     handle(Module, {message, {'$gen_cast', Request}}, State).
 
 -spec handle_info(module(), term(), term()) -> term().
-handle_info(Module, {?WAKE, _} = Wake, State) ->
-    turn(Module, {message, Wake}, State);
+handle_info(Module, {?WAKE, Id} = Wake, State) ->
+    Server = #server{module = Module, state = State, next = remembered()},
+    case Id > 0 andalso rewind_history:serve(Id, {State, fun(Back) -> gap(Server, Back) end}) of
+        {message, {system, _, {terminate, Reason}}} ->
+            put(?GAP, false),
+            rewind_context:serve(fun(_) -> finish(Server, none, {ok, {stop, Reason, State}}, Reason) end, []);
+        {message, _} = Event ->
+            callback(Module, Event, State);
+        _ ->
+            turn(Module, {message, Wake}, State)
+    end;
 handle_info(Module, timeout, State) ->
     case get(?NEXT) of
         {deadline, Deadline} ->
@@ -121,25 +130,43 @@ callback(Module, Event, State) ->
             _ = rewind_stack:push({guard, fun(Thunk) -> run(Server, Event, Thunk) end}),
             rewind_context:serve(unwinding, []);
         Result ->
-            returned(Module, Event, State, {ok, Result})
+            returned(Module, Event, State, Result)
     catch
-        Class:Reason:Stack -> returned(Module, Event, State, {Class, Reason, Stack})
+        throw:Result -> returned(Module, Event, State, Result);
+        Class:Reason:Stack -> complete(Module, Event, State, {Class, Reason, Stack})
     end.
 
--spec returned(module(), event(), term(), rewind_stack:outcome()) -> term().
-returned(Module, Event, State, Outcome) ->
-    case get(?STATE) of
-        undefined ->
-            put(?GAP, Module),
-            case Outcome of
-                {_, {reply, _, _, Next}} -> remember(next(Next));
-                {_, {noreply, _, Next}} -> remember(next(Next));
-                _ -> remember(infinity)
-            end,
-            rewind_stack:deliver(Outcome);
+-spec returned(module(), event(), term(), term()) -> term().
+returned(Module, Event, State, Result) ->
+    case {get(?STATE), Event, Result} of
+        {undefined, _, {reply, _, _, Next}} ->
+            pass(Module, next(Next), Result);
+        {undefined, _, {noreply, _, Next}} ->
+            pass(Module, next(Next), Result);
+        {undefined, _, _} ->
+            pass(Module, infinity, Result);
+        {#state{stash = [], opened = false}, {message, {'$gen_call', From, _}}, {reply, Reply, Later}} ->
+            case rewind_send:hand_over(From, Reply) of
+                true -> pass(Module, infinity, {noreply, Later});
+                false -> complete(Module, Event, State, {ok, Result})
+            end;
         _ ->
-            Server = #server{module = Module, state = State, next = infinity},
-            rewind_context:serve(fun(_) -> conclude(Server, Event, Outcome) end, [])
+            complete(Module, Event, State, {ok, Result})
+    end.
+
+-spec pass(module(), next(), Result) -> Result.
+pass(Module, Next, Result) ->
+    put(?GAP, Module),
+    remember(Next),
+    Result.
+
+%% Finishes in a context what the fast path has begun.
+-spec complete(module(), event(), term(), rewind_stack:outcome()) -> term().
+complete(Module, Event, State, Outcome) ->
+    Server = #server{module = Module, state = State, next = infinity},
+    case get(?STATE) of
+        undefined -> rewind_stack:deliver(pass(Module, infinity, Outcome));
+        _ -> rewind_context:serve(fun(_) -> conclude(Server, Event, Outcome) end, [])
     end.
 
 -spec dispatch(module(), event(), term()) -> term().
@@ -160,6 +187,13 @@ remember({deadline, _} = Next) -> put(?NEXT, Next);
 remember(hibernate) -> put(?NEXT, hibernate);
 remember(_) -> get(?NEXT) =:= undefined orelse erase(?NEXT).
 
+-spec remembered() -> next().
+remembered() ->
+    case get(?NEXT) of
+        undefined -> infinity;
+        Next -> Next
+    end.
+
 -spec turn(module(), event(), term()) -> term().
 turn(Module, Event, State) ->
     case get(?STATE) of
@@ -167,7 +201,7 @@ turn(Module, Event, State) ->
             stop(Event, Dying, State);
         _ ->
             put(?GAP, false),
-            Next = case get(?NEXT) of undefined -> infinity; Remembered -> Remembered end,
+            Next = remembered(),
             rewind_context:serve(fun(Place) -> begin_turn(#server{module = Module, state = State, next = Next}, Event, Place) end, [])
     end.
 

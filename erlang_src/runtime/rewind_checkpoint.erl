@@ -74,6 +74,8 @@ commit(Checkpoint) ->
 close(#rewind_checkpoint{resource = Resource} = Checkpoint) ->
     check_owner(Checkpoint),
     case rewind_history:step({commit, Resource}) of
+        clean ->
+            rewind_history:synced();
         settled ->
             rewind_history:absorb();
         speculative ->

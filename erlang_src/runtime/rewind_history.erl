@@ -4,6 +4,7 @@
 -module(rewind_history).
 
 -export([step/1, sync/0, absorb/0, guard/0, guard_resuming/0]).
+-export([synced/0, serve/2]).
 -export([add_point/4, add/1, add_effect/2, move_points/1]).
 -export_type([entry/0]).
 
@@ -75,6 +76,42 @@ absorb() ->
     _ = Relaying andalso rewind_engine:await_relays(),
     ok.
 
+%% @doc What `absorb/0' does when the engine has said that all is stable and there is no news.
+-spec synced() -> ok.
+synced() ->
+    trim(none),
+    rewind_state:release(rewind_mailbox:update([], [], rewind_state:read())).
+
+%% @doc Between two callbacks, consumes the post that a wake-up announces, if there is nothing else
+%% to attend to. `State' is the behaviour's, and `Resume' goes on from here.
+-spec serve(rewind_nif:post_id(), {State :: term(), Resume :: rewind_stack:action()}) -> {message, term()} | none.
+serve(Id, {Before, Resume}) ->
+    case rewind_state:read() of
+        #state{stash = [], view = [], failure = none, dying = none, history = History} = State ->
+            case rewind_engine:run({serve, Id}) of
+                {{_, From, direct, Message}, Point, Floor} ->
+                    {Effects, Needed} = stable_part(Floor, History, []),
+                    Received = {received, #post{id = Id, from = From, kind = direct, message = Message}, first},
+                    rewind_state:write(
+                        case Point of
+                            none ->
+                                State#state{history = queue:in(Received, Needed)};
+                            _ ->
+                                Place = #place{context = server, frames = [], resumable = true},
+                                Dictionary = [{?BEFORE, {Before}} | rewind_dictionary:snapshot()],
+                                Entry = #point{id = Point, place = Place, action = Resume, dictionary = Dictionary, transactions = [], drop = none},
+                                State#state{history = queue:in(Received, queue:in(Entry, Needed)), newest = Point}
+                        end
+                    ),
+                    perform_all(Effects),
+                    {message, Message};
+                _ ->
+                    none
+            end;
+        #state{} ->
+            none
+    end.
+
 -spec add_point(rewind_nif:point(), #place{}, rewind_stack:action(), effect()) -> ok.
 add_point(Id, Place, Action, Drop) ->
     #state{history = History, transactions = Transactions} = State = rewind_state:read(),
@@ -114,7 +151,7 @@ trim(Floor) ->
             ok;
         {Effects, Rest} ->
             rewind_state:write(State#state{history = Rest}),
-            lists:foreach(fun perform/1, lists:reverse(Effects))
+            perform_all(Effects)
     end.
 
 -spec stable_part(rewind_nif:point() | none, queue:queue(entry()), [effect()]) -> {[effect()], queue:queue(entry())}.
@@ -182,6 +219,10 @@ redirect(#rewind{point = Target, resume = Resume, cause = Cause} = Rewind, Point
             %% Uninstrumented code has erased the dictionary, or it never had this restore point.
             rewind_state:write(Kept#state{failure = {lost, 0, false}})
     end.
+
+-spec perform_all(NewestFirst :: [effect()]) -> ok.
+perform_all([]) -> ok;
+perform_all(Effects) -> lists:foreach(fun perform/1, lists:reverse(Effects)).
 
 -spec perform(effect()) -> term().
 perform(none) -> ok;

@@ -23,6 +23,9 @@
     sync | receive_bare | effect | proxy | abandon | started | quit | active | busy | panic | restored
     | {check, timeout(), MaxEvents :: pos_integer() | infinity, Strict :: boolean(), Serializable :: boolean(),
         Transaction :: boolean(), Attempt :: pos_integer(), Age :: check_id() | none, Label :: term()}
+    | {call, pid(), Request :: term(), Monitor :: reference()}
+    | {serve, non_neg_integer()}
+    | {answer, pid(), Monitor :: reference(), Reply :: term()}
     | {commit, reference()}
     | {rollback, reference(), carry_on | report | abandon | resume}
     | {leave, non_neg_integer() | none}

@@ -3,7 +3,7 @@
 -module(rewind_send).
 
 -export([send/3, send/4, send_nosuspend/3, send_nosuspend/4]).
--export([send/2, reply/2, let_through/1, resolve/1]).
+-export([send/2, reply/2, hand_over/2, let_through/1, resolve/1]).
 
 -include("../rewind_runtime.hrl").
 
@@ -39,7 +39,7 @@ send(To, Message) ->
 %% @doc Answers a call, as `gen:reply/2' does.
 -spec reply(gen_server:from(), term()) -> ok.
 reply(From, Reply) ->
-    case get(?STATE) =/= undefined andalso post_reply(From, Reply) of
+    case get(?STATE) =/= undefined andalso (hand_over(From, Reply) orelse post_reply(From, Reply)) of
         true -> ok;
         false -> gen_server:reply(From, Reply)
     end.
@@ -86,6 +86,16 @@ post(To, Message) ->
 -spec hold(term(), term()) -> boolean().
 hold(To, Message) ->
     rewind_history:step({hold, erlang:phash2(To, 1 bsl 32), {To, Message}}) =:= ok.
+
+%% @doc Answers the quick way, if the caller is parked in its call and needs no restore point.
+-spec hand_over(term(), term()) -> boolean().
+hand_over({Pid, [alias | Monitor]}, Reply) when is_pid(Pid), node(Pid) =:= node() ->
+    case get(?STATE) of
+        #state{resuming = none, failure = none, untracked = false} -> rewind_engine:run({answer, Pid, Monitor, Reply}) =:= true;
+        _ -> false
+    end;
+hand_over(_, _) ->
+    false.
 
 -spec post_reply(term(), term()) -> boolean().
 post_reply({Pid, Tag}, Reply) ->

@@ -168,7 +168,7 @@ impl<T> Ops<'_, T> {
         loop {
             let known = process.group.lock().clone();
             let is_new = known.is_none();
-            let shared = known.unwrap_or_default();
+            let shared = known.unwrap_or_else(|| Self::empty_group(process));
             let mut group = self.lock(&shared)?;
             if group.members.contains_key(&process.pid) || is_new && self.enrol(&shared, &mut group, process) {
                 return group.run(self, step);
@@ -197,6 +197,13 @@ impl<T> Ops<'_, T> {
                 return group.run(self, step);
             }
         }
+    }
+
+    /// A group that nothing else points to has no members, but still has its allocations.
+    fn empty_group(process: &Process<T>) -> Shared<T> {
+        let mut spare = process.spare.lock();
+        spare.take_if(|spare| Arc::strong_count(spare) > 1);
+        spare.get_or_insert_default().clone()
     }
 
     /// False if the process has joined another group meanwhile.

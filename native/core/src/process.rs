@@ -22,6 +22,8 @@ struct Bell<T> {
     parked: bool,
     rung: bool,
     keyed: bool,
+    /// The call whose reply may be handed over.
+    token: Option<u64>,
     key: Option<T>,
 }
 
@@ -29,6 +31,8 @@ pub struct Process<T> {
     pub pid: Pid,
     /// Changed only under the lock of the group that it leaves or, if none, joins.
     pub(crate) group: Mutex<Option<Shared<T>>>,
+    /// The last group that it began, to be used again if that has emptied.
+    pub(crate) spare: Mutex<Option<Shared<T>>>,
     bell: Mutex<Bell<T>>,
     role: AtomicU8,
     serial: AtomicU64,
@@ -54,7 +58,8 @@ impl<T> Process<T> {
         Process {
             pid,
             group: Mutex::new(None),
-            bell: Mutex::new(Bell { news: false, parked: false, rung: false, keyed: false, key: None }),
+            spare: Mutex::new(None),
+            bell: Mutex::new(Bell { news: false, parked: false, rung: false, keyed: false, token: None, key: None }),
             role: AtomicU8::new(Role::Unknown as u8),
             serial: AtomicU64::new(0),
             was_attached: AtomicBool::new(false),
@@ -114,12 +119,28 @@ impl<T> Process<T> {
     /// Lets the engine wake the process, unless there is news that it must [`crate::Ops::sync`]
     /// first. `key` may store the term that the wake-up has to carry, and says whether it did.
     pub fn park(&self, key: impl FnOnce(&mut Option<T>) -> bool) -> bool {
+        self.park_for(None, key)
+    }
+
+    pub(crate) fn park_for(&self, token: Option<u64>, key: impl FnOnce(&mut Option<T>) -> bool) -> bool {
         let mut bell = self.bell.lock();
         if !bell.news {
+            bell.token = token;
             bell.keyed = key(&mut bell.key);
             bell.parked = true;
         }
         !bell.news
+    }
+
+    /// Unparks the process with what `deliver` sends it, if it waits for nothing but this reply.
+    pub(crate) fn hand_over(&self, token: u64, deliver: impl FnOnce()) -> bool {
+        let mut bell = self.bell.lock();
+        let fits = bell.parked && !bell.news && bell.token == Some(token);
+        if fits {
+            bell.parked = false;
+            deliver();
+        }
+        fits
     }
 
     /// True if a wake-up was sent since [`Process::park`].

@@ -5,7 +5,7 @@ rustler::atoms! {
     rewind_checkpoint, erased, work, patrol, log, ok, none,
 
     // Requests.
-    sync, check, commit, rollback, abandon, leave, post, hold, admit, take, observe, receive_bare,
+    serve, answer, clean, sync, check, commit, rollback, abandon, leave, post, hold, admit, take, observe, receive_bare,
     block, spawned, adopt, started, end, notice, quit, gone, track, hook, effect, irreversible,
     let_through, active, role, untracked, busy, info, history, status, expire, stats, enlist,
     next_job, finish, shut_down, workers, log_level, panic,

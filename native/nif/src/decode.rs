@@ -3,14 +3,14 @@
 use crate::beam::to_pid;
 use crate::kept::Kept;
 use rewind_core::{Checkpoint, Pid};
-use rustler::types::tuple::get_tuple;
-use rustler::{Atom, Decoder, Error, NifResult, Resource, Term};
+use rustler::sys::{ErlNifTerm, enif_get_tuple};
+use rustler::{Atom, Decoder, Env, Error, NifResult, Resource, Term};
 use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::sync::Arc;
 
 pub struct CheckpointRef(pub Arc<Checkpoint<Kept>>);
 
-// As for a process's handle.
+// The engine's locks do not poison, and a panic is reported to the caller as an error.
 impl UnwindSafe for CheckpointRef {}
 impl RefUnwindSafe for CheckpointRef {}
 
@@ -19,18 +19,30 @@ impl Resource for CheckpointRef {}
 
 pub struct Request<'a> {
     pub name: Atom,
-    fields: Vec<Term<'a>>,
+    env: Env<'a>,
+    fields: &'a [ErlNifTerm],
 }
 
 /// Fields count from 1, after the name.
 impl<'a> Request<'a> {
     pub fn new(term: Term<'a>) -> NifResult<Self> {
-        let fields = if term.is_atom() { Vec::new() } else { get_tuple(term)? };
-        Ok(Request { name: fields.first().unwrap_or(&term).decode()?, fields })
+        let env = term.get_env();
+        let (mut arity, mut first) = (0, std::ptr::null());
+        // SAFETY: the elements of a tuple live as long as its environment.
+        let fields = unsafe {
+            match enif_get_tuple(env.as_c_arg(), term.as_c_arg(), &mut arity, &mut first) {
+                0 => &[],
+                _ => std::slice::from_raw_parts(first, usize::try_from(arity).unwrap_or_default()),
+            }
+        };
+        // SAFETY: likewise.
+        let name = fields.first().map_or(term, |name| unsafe { Term::new(env, *name) }).decode()?;
+        Ok(Request { name, env, fields })
     }
 
     pub fn term(&self, field: usize) -> NifResult<Term<'a>> {
-        self.fields.get(field).copied().ok_or(Error::BadArg)
+        // SAFETY: the fields are terms of this environment.
+        self.fields.get(field).map(|term| unsafe { Term::new(self.env, *term) }).ok_or(Error::BadArg)
     }
 
     pub fn get<T: Decoder<'a>>(&self, field: usize) -> NifResult<T> {

@@ -5,7 +5,7 @@ use crate::beam::from_pid;
 use crate::kept::Kept;
 use rewind_core::{
     Cause, Committed, Error, Happening, HistoryEvent, Hook, Info, Item, Left, News, Parcel, Pid, Point, PostId, Posted,
-    Receipt, Rewind, Route, SegId, Stats, Status, Taken, Work,
+    Receipt, Rewind, Route, SegId, Served, Stats, Status, Taken, Work,
 };
 use rustler::types::tuple::make_tuple;
 use rustler::{Encoder, Env, Term};
@@ -102,6 +102,7 @@ to_term! {
         Status::RolledBack(cause) => tuple!(env; atoms::rolled_back(), cause),
     };
     Committed => |committed, env| match committed {
+        Committed::Synced => atoms::clean(),
         Committed::Stable => atoms::settled(),
         Committed::Speculative => atoms::speculative(),
     };
@@ -124,6 +125,8 @@ to_term! {
         Taken::Retry => atoms::retry().encode(env),
     };
     Item<Term<'_>> => |item, env| tuple!(env; item.id, item.from, item.route, item.body);
+    (Posted, bool) => |call, env| tuple!(env; call.0, call.1);
+    Served<Term<'_>> => |served, env| tuple!(env; served.item, served.point, served.floor);
     Receipt => |receipt, env| match receipt {
         Receipt::Speculative(id) => tuple!(env; id, atoms::speculative()),
         Receipt::Stable(id) => tuple!(env; id, atoms::stable()),

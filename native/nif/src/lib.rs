@@ -5,7 +5,9 @@ mod atoms;
 mod beam;
 mod decode;
 mod encode;
+mod handle;
 mod kept;
+mod lean;
 mod logging;
 mod process;
 mod requests;
@@ -19,9 +21,9 @@ use std::sync::LazyLock;
 
 static ENGINE: LazyLock<Engine<Kept>> = LazyLock::new(Engine::default);
 
-fn load(_: Env<'_>, _: Term<'_>) -> bool {
+fn load(env: Env<'_>, _: Term<'_>) -> bool {
     logging::install();
-    true
+    handle::register(env)
 }
 
 rustler::init!("rewind_nif", load = load);

@@ -6,8 +6,13 @@ use crate::{atoms, service};
 use log::{Level, LevelFilter, Log, Metadata, Record};
 use rustler::{Encoder, Env};
 use std::cell::RefCell;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 
 thread_local!(static RECORDS: RefCell<Vec<(Level, String)>> = const { RefCell::new(Vec::new()) });
+
+/// Of all threads. Looking at this is cheaper than finding the thread's own.
+static PENDING: AtomicUsize = AtomicUsize::new(0);
 
 struct Forwarder;
 
@@ -19,6 +24,7 @@ impl Log for Forwarder {
     fn log(&self, record: &Record<'_>) {
         let entry = (record.level(), record.args().to_string());
         RECORDS.with_borrow_mut(|records| records.push(entry));
+        PENDING.fetch_add(1, Relaxed);
     }
 
     fn flush(&self) {}
@@ -36,7 +42,11 @@ pub fn set_debug(debug: bool) {
 }
 
 pub fn flush(env: Env<'_>) {
+    if PENDING.load(Relaxed) == 0 {
+        return;
+    }
     for (level, text) in RECORDS.take() {
+        PENDING.fetch_sub(1, Relaxed);
         let level = match level {
             Level::Error => atoms::error(),
             Level::Warn => atoms::warning(),

@@ -1,69 +1,45 @@
-//! A process's handle on the engine, and the NIFs that run even while nothing is speculative.
+//! The NIFs that run even while nothing is speculative.
 
-use crate::ENGINE;
 use crate::beam::{to_pid, with_ops};
 use crate::kept::Kept;
-use rewind_core::Process;
-use rustler::{Encoder, Env, Error, NifResult, Resource, ResourceArc, Term};
-use std::panic::{RefUnwindSafe, UnwindSafe};
-use std::sync::Arc;
+use crate::lean::lean_nif;
+use crate::{ENGINE, handle};
+use rustler::{Encoder, Env, NifResult, Term};
 
-pub struct Handle(Arc<Process<Kept>>);
-
-// The engine's locks do not poison, and a panic is reported to the caller as an error.
-impl UnwindSafe for Handle {}
-impl RefUnwindSafe for Handle {}
-
-#[rustler::resource_impl]
-impl Resource for Handle {}
-
-impl Drop for Handle {
-    fn drop(&mut self) {
-        if self.0.detach() {
-            ENGINE.forget(&self.0);
-        }
-    }
-}
-
-/// The calling process, given its own handle. Another's is a bad argument.
-pub fn caller<'a>(handle: Term<'a>) -> NifResult<&'a Arc<Process<Kept>>> {
-    let env = handle.get_env();
-    let Handle(process) = handle.decode::<&Handle>()?;
-    if process.pid == to_pid(env.pid().encode(env))? { Ok(process) } else { Err(Error::BadArg) }
-}
+lean_nif!(attach / 0);
+lean_nif!(park / 2);
+lean_nif!(unpark / 1);
+lean_nif!(is_engaged / 1);
 
 /// Only a reference is worth carrying in a wake-up: it keeps the receive's mailbox skip.
-pub fn park_on(process: &Process<Kept>, key: Term<'_>) -> bool {
-    process.park(|slot| {
+pub fn store_key(key: Term<'_>) -> impl FnOnce(&mut Option<Kept>) -> bool {
+    move |slot| {
         match slot {
             _ if !key.is_ref() => return false,
             Some(kept) => kept.replace(key),
             None => *slot = Some(Kept::new(key)),
         }
         true
-    })
+    }
 }
 
 /// A process asks twice only if its dictionary has been erased, and the answer then says so.
-#[rustler::nif]
-fn attach(env: Env<'_>) -> NifResult<Term<'_>> {
+fn attach<'a>(env: Env<'a>, []: [Term<'a>; 0]) -> NifResult<Term<'a>> {
     let process = ENGINE.process(to_pid(env.pid().encode(env))?);
     let again = process.attach();
-    let handle = ResourceArc::new(Handle(process)).encode(env);
+    let handle = handle::make(env, process);
     Ok(if again { (crate::atoms::erased(), handle).encode(env) } else { handle })
 }
 
-#[rustler::nif]
-fn park<'a>(handle: Term<'a>, key: Term<'a>) -> NifResult<bool> {
-    Ok(park_on(caller(handle)?, key))
+fn park<'a>(env: Env<'a>, [me, key]: [Term<'a>; 2]) -> NifResult<Term<'a>> {
+    Ok(handle::open(me)?.park(store_key(key)).encode(env))
 }
 
-#[rustler::nif]
-fn unpark(handle: Term<'_>) -> NifResult<bool> {
-    Ok(caller(handle)?.unpark())
+fn unpark<'a>(env: Env<'a>, [me]: [Term<'a>; 1]) -> NifResult<Term<'a>> {
+    Ok(handle::open(me)?.unpark().encode(env))
 }
 
-#[rustler::nif]
-fn is_engaged<'a>(env: Env<'a>, pid: Term<'a>) -> bool {
-    ENGINE.is_active() && to_pid(pid).is_ok_and(|pid| with_ops(env, false, |ops| ops.is_engaged(pid)))
+fn is_engaged<'a>(env: Env<'a>, [pid]: [Term<'a>; 1]) -> NifResult<Term<'a>> {
+    let engaged = ENGINE.is_active() && to_pid(pid).is_ok_and(|pid| with_ops(env, false, |ops| ops.is_engaged(pid)));
+    Ok(engaged.encode(env))
 }

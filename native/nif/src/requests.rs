@@ -1,23 +1,27 @@
 //! The requests that a process makes about itself. `rewind_nif` lists them as a type.
 
-use crate::beam::with_ops;
+use crate::beam::{from_pid, send, with_ops};
 use crate::decode::{CheckpointRef, Request, dispatch};
 use crate::encode::ToTerm;
+use crate::handle::{self, Me};
 use crate::kept::Kept;
-use crate::process::{caller, park_on};
+use crate::lean::lean_nif;
+use crate::process::store_key;
 use crate::{ENGINE, atoms, service};
-use rewind_core::{
-    Blocked, CheckId, Hook, Intent, Mode, Ops, Options, Pid, Place, Point, PostId, Process, Role, Route, SegId,
-};
-use rustler::{Encoder, Env, NifResult, ResourceArc, Term};
-use std::sync::Arc;
+use rewind_core::{Blocked, CheckId, Hook, Intent, Mode, Ops, Options, Pid, Place, Point, PostId, Role, Route, SegId};
+use rustler::{Encoder, Env, Error, NifResult, ResourceArc, Term};
 use std::time::{Duration, Instant};
 
-type Me<'a> = &'a Arc<Process<Kept>>;
+lean_nif!(run / 2);
 
-#[rustler::nif]
-fn run<'a>(env: Env<'a>, handle: Term<'a>, request: Term<'a>) -> NifResult<Term<'a>> {
+fn run<'a>(env: Env<'a>, [handle, request]: [Term<'a>; 2]) -> NifResult<Term<'a>> {
     with_ops(env, false, |ops| serve(env, ops, caller(handle)?, &Request::new(request)?))
+}
+
+/// The calling process, given its own handle. Another's is a bad argument.
+fn caller(handle: Term<'_>) -> NifResult<&Me> {
+    let (env, me) = (handle.get_env(), handle::open(handle)?);
+    if from_pid(env, me.pid).as_c_arg() == env.pid().encode(env).as_c_arg() { Ok(me) } else { Err(Error::BadArg) }
 }
 
 #[rustler::nif(schedule = "DirtyCpu")]
@@ -25,9 +29,19 @@ fn run_dirty<'a>(env: Env<'a>, handle: Term<'a>, request: Term<'a>) -> NifResult
     with_ops(env, true, |ops| serve(env, ops, caller(handle)?, &Request::new(request)?))
 }
 
-fn serve<'a>(env: Env<'a>, ops: Ops<'_, Kept>, me: Me<'_>, request: &Request<'a>) -> NifResult<Term<'a>> {
+fn serve<'a>(env: Env<'a>, ops: Ops<'_, Kept>, me: &Me, request: &Request<'a>) -> NifResult<Term<'a>> {
     let copy = |kept: &Kept| kept.encode(env);
     Ok(dispatch!(request, {
+        call => {
+            let monitor = request.term(3)?;
+            ops.call(me, request.pid(1)?, token(monitor), request.keep(2)?, store_key(monitor)).to_term(env)
+        },
+        serve => ops.serve(me, PostId(request.get(1)?), copy).to_term(env),
+        answer => {
+            let (to, monitor, reply) = (request.pid(1)?, request.term(2)?, request.term(3)?);
+            let deliver = || send(env, to, (atoms::wake_tag(), monitor, reply).encode(env));
+            ops.answer(me, to, token(monitor), deliver).to_term(env)
+        },
         sync => match ops.sync(me, copy) {
             Ok(news) => (news.to_term(env), me.is_relaying()).encode(env),
             error => error.to_term(env),
@@ -75,6 +89,11 @@ fn serve<'a>(env: Env<'a>, ops: Ops<'_, Kept>, me: Me<'_>, request: &Request<'a>
     }))
 }
 
+/// Only two calls of one process, at one time, need different tokens.
+fn token(monitor: Term<'_>) -> u64 {
+    monitor.hash_internal(0)
+}
+
 fn place(request: &Request<'_>) -> NifResult<Place> {
     let places = [
         (atoms::unknown(), Place::Unknown),
@@ -94,7 +113,7 @@ fn mode(request: &Request<'_>) -> NifResult<Mode> {
     request.choice(2, &modes)
 }
 
-fn post(ops: Ops<'_, Kept>, me: Me<'_>, request: &Request<'_>) -> NifResult<impl ToTerm> {
+fn post(ops: Ops<'_, Kept>, me: &Me, request: &Request<'_>) -> NifResult<impl ToTerm> {
     let route = request.choice(2, &[(atoms::direct(), Route::Direct), (atoms::alias(), Route::Alias)])?;
     let intent = match request.optional(3)? {
         Some(token) => Intent::Reply(token),
@@ -104,7 +123,7 @@ fn post(ops: Ops<'_, Kept>, me: Me<'_>, request: &Request<'_>) -> NifResult<impl
     Ok(ops.post(me, request.pid(1)?, route, intent, request.keep(4)?))
 }
 
-fn block<'a>(env: Env<'a>, ops: Ops<'_, Kept>, me: Me<'_>, request: &Request<'a>) -> NifResult<Term<'a>> {
+fn block<'a>(env: Env<'a>, ops: Ops<'_, Kept>, me: &Me, request: &Request<'a>) -> NifResult<Term<'a>> {
     let why = if let Ok(callee) = request.pid(1) {
         Blocked::Call(callee)
     } else if let Ok((pid, serial)) = request.get::<(Term<'_>, u64)>(1) {
@@ -116,10 +135,10 @@ fn block<'a>(env: Env<'a>, ops: Ops<'_, Kept>, me: Me<'_>, request: &Request<'a>
     if me.has_news() {
         return Ok(false.encode(env));
     }
-    Ok(ops.block(me, why).map(|()| park_on(me, key)).to_term(env))
+    Ok(ops.block(me, why).map(|()| me.park(store_key(key))).to_term(env))
 }
 
-fn check<'a>(env: Env<'a>, ops: Ops<'_, Kept>, me: Me<'_>, request: &Request<'a>) -> NifResult<Term<'a>> {
+fn check<'a>(env: Env<'a>, ops: Ops<'_, Kept>, me: &Me, request: &Request<'a>) -> NifResult<Term<'a>> {
     if !service::is_serving() {
         return Ok(atoms::not_started().encode(env));
     }

@@ -86,6 +86,7 @@ impl<T> Group<T> {
         if let Some(border) = other.border.take() {
             Border::merge(&mut self.border, border);
         }
+        other.reset();
     }
 
     /// Runs one operation, and then what every operation has to end with.
@@ -100,7 +101,18 @@ impl<T> Group<T> {
         while let Some(pid) = self.touched.pop() {
             self.tidy(ops, pid);
         }
+        if self.members.is_empty() {
+            self.reset();
+        }
         result
+    }
+
+    /// An empty group may be kept as a spare, but not with large tables.
+    fn reset(&mut self) {
+        if self.segs.capacity().max(self.members.capacity()) > 16 {
+            *self = Group::default();
+        }
+        self.next_audit = u64::MAX;
     }
 
     pub fn touch(&mut self, pid: Pid) {

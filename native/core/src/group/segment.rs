@@ -37,6 +37,8 @@ pub(crate) enum Step<T> {
     },
     /// The post is kept, in case the receipt is undone and the sending is not.
     Receive(PostId, Post<T>),
+    /// The reply to a call. Undoing this undoes the call, so there is nothing to keep.
+    Answered(Pid),
     /// A stable message, which the process keeps itself.
     ReceiveBare,
     /// It saw that a process has ended.

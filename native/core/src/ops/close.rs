@@ -8,6 +8,8 @@ use std::sync::Arc;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Committed {
+    /// The owner is stable, and a sync would tell it nothing more.
+    Synced,
     /// The owner is stable.
     Stable,
     Speculative,
@@ -61,7 +63,14 @@ impl<T> Ops<'_, T> {
             let mut suspects = SmallVec::new();
             group.suspect(id, &mut suspects);
             group.settle(self, suspects);
-            Ok(if group.top(process.pid).is_some() { Committed::Speculative } else { Committed::Stable })
+            Ok(match group.members.get(&process.pid) {
+                Some(owner) if owner.top().is_some() => Committed::Speculative,
+                Some(owner) if owner.is_idle() && !process.is_relaying() => {
+                    process.set_news(false);
+                    Committed::Synced
+                }
+                _ => Committed::Stable,
+            })
         })
     }
 

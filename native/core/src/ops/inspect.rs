@@ -92,6 +92,7 @@ impl<T> Ops<'_, T> {
                     Step::Send { to, .. } => Happening::Send(Some(*to)),
                     Step::Hold { .. } => Happening::Send(None),
                     Step::Receive(_, post) => Happening::Receive(Some(post.from.pid)),
+                    Step::Answered(from) => Happening::Receive(Some(*from)),
                     Step::ReceiveBare => Happening::Receive(None),
                     Step::Observe(pid) => Happening::Observe(*pid),
                     Step::Spawn(pid) => Happening::Spawn(*pid),

@@ -72,23 +72,7 @@ impl<T> Ops<'_, T> {
             _ => Some(self.engine.process(to)),
         };
         let Some(receiver) = receiver else { return Ok(Posted::Outsider) };
-        let result = self.in_joint_group(process, &receiver, |group| {
-            let from = group.enter_speculative(self, pid)?;
-            if let Intent::Reply(token) = intent
-                && group.answer_tracked(from, to, |call| call.token == token).is_some()
-            {
-                return Ok(Posted::Bare);
-            }
-            let opens_transaction = intent == Intent::Call && group.has_only_begun(from);
-            if matches!(intent, Intent::Ask | Intent::Call)
-                && let Some(asked) = group.members.get_mut(&pid).map(|sender| &mut sender.asked)
-                && !asked.contains(&to)
-            {
-                asked.truncate(ASKED - 1);
-                asked.insert(0, to);
-            }
-            Ok(group.post(self, from, to, route, opens_transaction, body))
-        });
+        let result = self.in_joint_group(process, &receiver, |group| group.send(self, pid, to, route, intent, body));
         if result.is_err() {
             self.engine.forget_stranger(&receiver);
         }
@@ -145,6 +129,32 @@ impl<T> Ops<'_, T> {
 }
 
 impl<T> Group<T> {
+    pub(crate) fn send(
+        &mut self,
+        ops: Ops<'_, T>,
+        pid: Pid,
+        to: Pid,
+        route: Route,
+        intent: Intent,
+        body: T,
+    ) -> Result<Posted, Error> {
+        let from = self.enter_speculative(ops, pid)?;
+        if let Intent::Reply(token) = intent
+            && self.answer_tracked(from, to, |call| call.token == token).is_some()
+        {
+            return Ok(Posted::Bare);
+        }
+        let opens_transaction = intent == Intent::Call && self.has_only_begun(from);
+        if matches!(intent, Intent::Ask | Intent::Call)
+            && let Some(asked) = self.members.get_mut(&pid).map(|sender| &mut sender.asked)
+            && !asked.contains(&to)
+        {
+            asked.truncate(ASKED - 1);
+            asked.insert(0, to);
+        }
+        Ok(self.post(ops, from, to, route, opens_transaction, body))
+    }
+
     /// Whether this is all the history of a process, and a transaction that has done nothing yet.
     /// Making its first call queue behind other checkpoints costs little, since nobody depends on
     /// it, and keeps contended transactions from all depending on each other.

@@ -1,5 +1,6 @@
 //! The engine's operations, as methods of [`crate::Ops`], one file per concern.
 
+mod calls;
 mod close;
 mod effects;
 mod inspect;
@@ -13,6 +14,7 @@ mod timers;
 mod tracking;
 mod waits;
 
+pub use calls::Served;
 pub use close::{Committed, Left};
 pub use effects::Hook;
 pub use inspect::{Happening, HistoryEvent, Info};

@@ -1,0 +1,55 @@
+//! A process's handle on the engine: a resource that holds one `Arc`.
+
+use crate::ENGINE;
+use crate::kept::Kept;
+use rewind_core::Process;
+use rustler::sys::{self, ErlNifEnv, ErlNifResourceFlags, ErlNifResourceType};
+use rustler::{Env, Error, NifResult, Term};
+use std::ffi::c_void;
+use std::ptr::{null, null_mut};
+use std::sync::Arc;
+use std::sync::atomic::AtomicPtr;
+use std::sync::atomic::Ordering::Relaxed;
+
+pub type Me = Arc<Process<Kept>>;
+
+static TYPE: AtomicPtr<ErlNifResourceType> = AtomicPtr::new(null_mut());
+
+/// Only while the library is being loaded.
+pub fn register(env: Env<'_>) -> bool {
+    let (name, flags) = (c"rewind_handle".as_ptr(), ErlNifResourceFlags::ERL_NIF_RT_CREATE);
+    // SAFETY: `env` is the load callback's, and the name outlives the call.
+    let opened =
+        unsafe { sys::enif_open_resource_type(env.as_c_arg(), null(), name, Some(destroy), flags, null_mut()) };
+    TYPE.store(opened.cast_mut(), Relaxed);
+    !opened.is_null()
+}
+
+unsafe extern "C" fn destroy(_: *mut ErlNifEnv, object: *mut c_void) {
+    // SAFETY: `make` wrote a `Me` there, and the emulator calls this once.
+    let process = unsafe { object.cast::<Me>().read() };
+    if process.detach() {
+        ENGINE.forget(&process);
+    }
+}
+
+pub fn make(env: Env<'_>, process: Me) -> Term<'_> {
+    // SAFETY: a resource is aligned for a pointer, and the term keeps it once it is released here.
+    unsafe {
+        let object = sys::enif_alloc_resource(TYPE.load(Relaxed), size_of::<Me>());
+        object.cast::<Me>().write(process);
+        let term = Term::new(env, sys::enif_make_resource(env.as_c_arg(), object));
+        sys::enif_release_resource(object);
+        term
+    }
+}
+
+pub fn open(handle: Term<'_>) -> NifResult<&Me> {
+    let mut object: *const c_void = null();
+    // SAFETY: the emulator checks the type, and the term keeps the resource for its lifetime.
+    unsafe {
+        let found =
+            sys::enif_get_resource(handle.get_env().as_c_arg(), handle.as_c_arg(), TYPE.load(Relaxed), &mut object);
+        if found == 0 { Err(Error::BadArg) } else { Ok(&*object.cast::<Me>()) }
+    }
+}
