@@ -34,8 +34,8 @@
     frames :: [rewind_stack:frame()],
     %% False under an uninstrumented frame that instrumented code has called.
     resumable :: boolean(),
-    %% Why the process is here again, if it is.
-    cause = none :: none | rewind_nif:cause()
+    %% Why the process is here again, if it is. `tainted' is a `dependency' that it found itself.
+    cause = none :: none | tainted | rewind_nif:cause()
 }).
 
 %% A restore point. To go back, run `action' with `place' as its continuation.
@@ -88,7 +88,7 @@
     %% It may have a checkpoint open.
     opened = false :: boolean(),
     %% Set from the moment it must abandon its stack until it has.
-    resuming = none :: none | {#point{}, rewind_nif:cause()},
+    resuming = none :: none | {#point{}, tainted | rewind_nif:cause()},
     %% A rollback from outside that it has to be told of, and whether it has been.
     failure = none :: none | {rewind_nif:cause(), rewind_nif:check_id(), Told :: boolean()},
     %% Inside `rewind:irreversible/1'.
@@ -108,6 +108,7 @@
     transaction :: boolean(),
     attempt = 1 :: pos_integer(),
     deadlocks = 0 :: non_neg_integer(),
+    tainted = 0 :: non_neg_integer(),
     age = none :: none | rewind_nif:check_id()
 }).
 

@@ -7,7 +7,7 @@
 
 -include("../rewind_runtime.hrl").
 
--dialyzer({no_improper_lists, [tag/2, speculate/1]}).
+-dialyzer({no_improper_lists, [tag/2, speculate/1, handed/4]}).
 
 %% How long a transaction's first call queues behind other checkpoints before it goes ahead anyway.
 -define(QUEUE_TIME, 5).
@@ -283,10 +283,8 @@ block(Monitor, Call, Why) ->
 parked(Monitor, #call{pid = Pid, queued = Queued} = Call) ->
     Left = if Call#call.deadline =:= unset -> Call#call.timeout; true -> rewind_receive:remaining(Call#call.deadline) end,
     receive
-        {?WAKE, Monitor, Reply} ->
-            %% The engine has consumed the reply for this process, and unparked it.
-            demonitor(Monitor, [flush]),
-            Reply;
+        {?WAKE, Monitor, Point, Reply} ->
+            handed(Monitor, Call, Point, Reply);
         {?WAKE, Monitor} ->
             _ = rewind_nif:unpark(get(?HANDLE)),
             guarded(Monitor, fun rewind_history:sync/0),
@@ -303,14 +301,14 @@ parked(Monitor, #call{pid = Pid, queued = Queued} = Call) ->
             %% The engine may hear of the death later than this, and it decides what is lost.
             ok = rewind_nif:ask_dirty({gone, Pid}),
             receive
-                {?WAKE, Monitor, Reply} -> finish(Monitor, Call, {reply, Reply})
+                {?WAKE, Monitor, Point, Reply} -> handed(Monitor, Call, Point, Reply)
             after 0 -> finish(Monitor, Call, {exit, Reason})
             end
     after if Queued =:= none -> Left; true -> min(Left, ?QUEUE_TIME) end ->
         rewind_engine:unpark(),
         _ = Queued =:= none orelse rewind_engine:run({admit, Pid, Queued}),
         receive
-            {?WAKE, Monitor, Reply} -> finish(Monitor, Call, {reply, Reply})
+            {?WAKE, Monitor, Point, Reply} -> handed(Monitor, Call, Point, Reply)
         after 0 ->
             case Queued =:= none orelse Left =< ?QUEUE_TIME of
                 true -> expire(Monitor, Call);
@@ -319,15 +317,29 @@ parked(Monitor, #call{pid = Pid, queued = Queued} = Call) ->
         end
     end.
 
-%% A server may answer twice, and the first answer counts.
+%% A server may answer twice, and the engine has already counted the one that it handed over.
 -spec answered(reference(), #call{}, term()) -> term().
-answered(Monitor, Call, Reply) ->
+answered(Monitor, Call, Bare) ->
     rewind_engine:unpark(),
     receive
-        {?WAKE, Monitor, _} -> ok
-    after 0 -> ok
-    end,
-    finish(Monitor, Call, {reply, Reply}).
+        {?WAKE, Monitor, Point, Reply} -> handed(Monitor, Call, Point, Reply)
+    after 0 -> finish(Monitor, Call, {reply, Bare})
+    end.
+
+%% The engine has consumed the reply for this process, and unparked it. If the place turns out not to
+%% be resumable, the restore point joins the stretch around it when its context ends.
+-spec handed(reference(), #call{}, none | {rewind_nif:point(), rewind_nif:post_id(), pid()}, term()) -> term().
+handed(Monitor, _, none, Reply) ->
+    demonitor(Monitor, [flush]),
+    Reply;
+handed(Monitor, #call{place = unknown} = Call, Point, Reply) ->
+    rewind_stack:capture(fun(Here) -> handed(Monitor, Call#call{place = Here}, Point, Reply) end);
+handed(Monitor, #call{place = Place} = Call, {Point, Id, From}, Reply) ->
+    rewind_history:add_point(Point, Place, fun(Back) -> resume(Monitor, Call, Back) end, fun() -> drop(Monitor) end),
+    Post = #post{id = Id, from = From, kind = {alias, Monitor}, message = {[alias | Monitor], Reply}},
+    rewind_history:add({received, Post, first}),
+    rewind_monitor:mask(Monitor),
+    Reply.
 
 -spec timed(#call{}) -> #call{}.
 timed(#call{deadline = unset, timeout = Timeout} = Call) -> Call#call{deadline = rewind_receive:deadline(Timeout)};

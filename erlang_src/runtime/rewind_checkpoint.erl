@@ -47,7 +47,9 @@ start_timer(Timeout, #rewind_checkpoint{id = Id, resource = Resource}) ->
 again(#options{age = none} = Options, Id) -> again(Options#options{age = Id}, Id);
 again(#options{attempt = Attempt} = Options, _) -> Options#options{attempt = Attempt + 1}.
 
--spec back_off(rewind_nif:cause() | none, #options{}) -> #options{}.
+-spec back_off(rewind_nif:cause() | tainted | none, #options{}) -> #options{}.
+back_off(tainted, #options{tainted = Tainted} = Options) ->
+    back_off(dependency, Options#options{tainted = Tainted + 1});
 back_off(deadlock, #options{deadlocks = ?MAX_DEADLOCKS}) ->
     rewind_error:raise({rolled_back, deadlock});
 back_off(deadlock, #options{deadlocks = Deadlocks} = Options) ->

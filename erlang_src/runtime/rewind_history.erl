@@ -87,7 +87,7 @@ synced() ->
 -spec serve(rewind_nif:post_id(), {State :: term(), Resume :: rewind_stack:action()}) -> {message, term()} | none.
 serve(Id, {Before, Resume}) ->
     case rewind_state:read() of
-        #state{stash = [], view = [], failure = none, dying = none, history = History} = State ->
+        #state{stash = [], view = [], failure = none, dying = none, history = History} = State when map_size(State#state.ended) =:= 0 ->
             case rewind_engine:run({serve, Id}) of
                 {{_, From, direct, Message}, Point, Floor} ->
                     {Effects, Needed} = stable_part(Floor, History, []),
@@ -146,13 +146,9 @@ move_points(Move) ->
 -spec trim(rewind_nif:point() | none) -> ok.
 trim(Floor) ->
     #state{history = History} = State = rewind_state:read(),
-    case stable_part(Floor, History, []) of
-        {_, History} ->
-            ok;
-        {Effects, Rest} ->
-            rewind_state:write(State#state{history = Rest}),
-            perform_all(Effects)
-    end.
+    {Effects, Rest} = stable_part(Floor, History, []),
+    rewind_state:write(State#state{history = Rest}),
+    perform_all(Effects).
 
 -spec stable_part(rewind_nif:point() | none, queue:queue(entry()), [effect()]) -> {[effect()], queue:queue(entry())}.
 stable_part(Floor, History, Effects) ->

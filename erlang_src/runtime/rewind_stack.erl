@@ -26,13 +26,13 @@ capture(Action) ->
 %% @doc The same, for a caller that is known to test for ?UNWIND.
 -spec begin_capture(action()) -> ?UNWIND.
 begin_capture(Action) ->
-    put(?UNWINDING, {Action, []}),
+    put(?UNWINDING, {Action, [], unknown}),
     ?UNWIND.
 
 -spec push(frame()) -> ?UNWIND.
 push(Frame) ->
-    {Action, Frames} = get(?UNWINDING),
-    put(?UNWINDING, {Action, [Frame | Frames]}),
+    {Action, Frames, Way} = get(?UNWINDING),
+    put(?UNWINDING, {Action, [Frame | Frames], Way}),
     ?UNWIND.
 
 -spec unwind(frame()) -> term().
@@ -43,11 +43,23 @@ unwind(Frame) ->
 %% @doc Passes ?UNWIND to the caller if it will understand, and otherwise stops unwinding here.
 -spec unwind() -> term().
 unwind() ->
+    case get(?UNWINDING) of
+        {_, _, clear} -> ?UNWIND;
+        Unwinding -> look(Unwinding)
+    end.
+
+%% A look at the stack is the dear part of a capture, so one that sees a context ahead, and nothing
+%% uninstrumented before it, does for the rest.
+-spec look({action(), [frame()], unknown}) -> term().
+look(Unwinding) ->
     case process_info(self(), current_stacktrace) of
-        {_, [_, Caller | Below]} ->
-            case tests_result(Caller) of
-                true -> ?UNWIND;
-                false -> rewind_context:enter(boundary([Caller | Below]))
+        {_, [_ | [_ | _] = Callers]} ->
+            case way(Callers, blocked) of
+                blocked ->
+                    rewind_context:enter(boundary(Callers));
+                Way ->
+                    put(?UNWINDING, setelement(3, Unwinding, Way)),
+                    ?UNWIND
             end;
         {_, [_]} ->
             rewind_context:enter(bottom);
@@ -62,7 +74,8 @@ barrier() ->
 %% @doc Ends a capture. The frames are outermost first.
 -spec captured() -> {action(), [frame()]}.
 captured() ->
-    erase(?UNWINDING).
+    {Action, Frames, _} = erase(?UNWINDING),
+    {Action, Frames}.
 
 %% @doc `Next(Fun())', in a way that can be captured.
 -spec bind(fun(() -> term()), fun((term()) -> term())) -> term().
@@ -98,17 +111,23 @@ protect(Fun, Next) ->
 deliver({ok, Value}) -> Value;
 deliver({Class, Reason, Stack}) -> erlang:raise(Class, Reason, Stack).
 
--spec tests_result(tuple()) -> boolean().
-tests_result({?MODULE, _, _, _}) ->
-    true;
-tests_result({rewind_context, drive, _, _}) ->
-    true;
-tests_result({Module, callback, _, _}) when Module =:= rewind_gen_server; Module =:= rewind_gen_statem ->
-    true;
-tests_result({Module, _, _, _}) ->
-    %% A frame of old code may be from before the module was instrumented.
-    is_instrumented(Module) andalso
-        not (erlang:check_old_code(Module) andalso erlang:check_process_code(self(), Module)).
+-spec way([tuple()], blocked | unknown) -> clear | blocked | unknown.
+way([{rewind_context, drive, _, _} | _], _) ->
+    clear;
+way([{Module, callback, _, _} | _], _) when Module =:= rewind_gen_server; Module =:= rewind_gen_statem ->
+    clear;
+way([{Module, _, _, _} | Below], SoFar) ->
+    case Module =:= ?MODULE orelse tests_result(Module) of
+        true -> way(Below, unknown);
+        false -> SoFar
+    end;
+way([], SoFar) ->
+    SoFar.
+
+%% A frame of old code may be from before the module was instrumented.
+-spec tests_result(module()) -> boolean().
+tests_result(Module) ->
+    is_instrumented(Module) andalso not (erlang:check_old_code(Module) andalso erlang:check_process_code(self(), Module)).
 
 -spec is_instrumented(module()) -> boolean().
 is_instrumented(Module) ->

@@ -10,8 +10,9 @@
 %% instrumented caller go on speculatively. Waiting keeps speculation from spreading, but waiting
 %% without end could block the process that the other checkpoint needs.
 -define(PATIENCE, 100).
-%% How many attempts may be given up because their failure rested on something undone.
--define(MAX_TAINTED, 16).
+%% How many attempts may be given up because their failure rested on steps that their own rollback
+%% undid. Without a bound, a long transaction that always fails would starve on a busy server.
+-define(MAX_TAINTED, 32).
 
 -spec run(fun(() -> term()), #options{}) -> term().
 run(Fun, Options) ->
@@ -58,10 +59,10 @@ fail(Outcome, #rewind_checkpoint{id = Id} = Checkpoint, Fun, #options{retries = 
     Mode =
         if
             Retries > 0 -> abandon;
-            Options#options.attempt =< ?MAX_TAINTED -> report;
+            Options#options.tainted < ?MAX_TAINTED -> report;
             true -> carry_on
         end,
-    Undone = rewind_checkpoint:undo(Checkpoint, Mode),
+    Undone = undo(Checkpoint, Mode),
     Told = tell(Outcome),
     case leave(Checkpoint) andalso Undone andalso Retries > 0 of
         true ->
@@ -69,6 +70,17 @@ fail(Outcome, #rewind_checkpoint{id = Id} = Checkpoint, Fun, #options{retries = 
             rewind_stack:begin_capture(fun(Place) -> attempt(Fun, Next, Place) end);
         false ->
             rewind_stack:deliver(Told)
+    end.
+
+-spec undo(#rewind_checkpoint{}, carry_on | report | abandon) -> boolean().
+undo(Checkpoint, Mode) ->
+    try
+        rewind_checkpoint:undo(Checkpoint, Mode)
+    catch
+        exit:?SIGNAL ->
+            #state{resuming = {Point, Cause}} = State = rewind_state:read(),
+            _ = Cause =:= dependency andalso rewind_state:write(State#state{resuming = {Point, tainted}}),
+            exit(?SIGNAL)
     end.
 
 %% A fun that has been rolled back from outside without noticing has failed on undone state.

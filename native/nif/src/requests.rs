@@ -37,11 +37,7 @@ fn serve<'a>(env: Env<'a>, ops: Ops<'_, Kept>, me: &Me, request: &Request<'a>) -
             ops.call(me, request.pid(1)?, token(monitor), request.keep(2)?, store_key(monitor)).to_term(env)
         },
         serve => ops.serve(me, PostId(request.get(1)?), copy).to_term(env),
-        answer => {
-            let (to, monitor, reply) = (request.pid(1)?, request.term(2)?, request.term(3)?);
-            let deliver = || send(env, to, (atoms::wake_tag(), monitor, reply).encode(env));
-            ops.answer(me, to, token(monitor), deliver).to_term(env)
-        },
+        answer => answer(env, ops, me, request)?.to_term(env),
         sync => match ops.sync(me, copy) {
             Ok(news) => (news.to_term(env), me.is_relaying()).encode(env),
             error => error.to_term(env),
@@ -87,6 +83,16 @@ fn serve<'a>(env: Env<'a>, ops: Ops<'_, Kept>, me: &Me, request: &Request<'a>) -
         panic => ops.active(me, |_| -> Term<'a> { panic!("was asked to panic") }).map(drop).to_term(env),
         busy => (me.is_relaying(), me.is_running_hooks()).encode(env),
     }))
+}
+
+fn answer<'a>(env: Env<'a>, ops: Ops<'_, Kept>, me: &Me, request: &Request<'a>) -> NifResult<impl ToTerm> {
+    let (to, monitor, reply) = (request.pid(1)?, request.term(2)?, request.term(3)?);
+    let keep = || Kept::new((monitor, (monitor.list_prepend(atoms::alias()), reply)).encode(env));
+    let deliver = |point: Option<(Point, PostId)>| {
+        let point = point.map(|(point, id)| (point.0, id.0, from_pid(env, me.pid)).encode(env));
+        send(env, to, (atoms::wake_tag(), monitor, point.to_term(env), reply).encode(env));
+    };
+    Ok(ops.answer(me, (to, token(monitor)), keep, deliver))
 }
 
 /// Only two calls of one process, at one time, need different tokens.

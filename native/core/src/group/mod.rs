@@ -21,7 +21,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Acquire;
 
 /// Walking and freeing this many segments, or a few times as many events, takes well under 1 ms.
-pub(crate) const LARGE: usize = 256;
+pub(crate) const LARGE: usize = 512;
 
 pub(crate) struct Group<T> {
     pub segs: FxHashMap<SegId, Box<Segment<T>>>,

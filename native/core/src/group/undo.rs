@@ -256,7 +256,7 @@ impl<T> Group<T> {
         let mut legacy = Legacy { sources: Vec::new(), commits: commits.collect(), tainted: false };
         if mode != Mode::Abandon {
             let before = self.members.get(&start.pid).and_then(|member| member.before(start));
-            self.reach_within(self.top(start.pid), Direction::Up, Through::Causal, |head, edge| {
+            let seen = self.reach_within(self.top(start.pid), Direction::Up, Through::Causal, |head, edge| {
                 let undone = dead.contains(&edge.seg);
                 if !undone && edge.seg.pid != start.pid && self.segs.contains_key(&edge.seg) {
                     legacy.sources.push(edge.seg);
@@ -264,6 +264,12 @@ impl<T> Group<T> {
                     legacy.tainted |= foreign && head.pid != start.pid && head.pid != edge.seg.pid;
                 }
                 undone
+            });
+            // A join can undo another checkpoint whole, and leave nothing of it to depend on.
+            legacy.tainted |= seen.iter().any(|id| {
+                let began_apart =
+                    || self.members.get(&id.pid).and_then(|m| m.before(*id)).is_none_or(|b| !dead.contains(&b));
+                id.pid != start.pid && self.check_at(*id).is_some() && began_apart()
             });
         }
         legacy

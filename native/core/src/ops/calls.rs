@@ -1,7 +1,7 @@
 //! The three steps of a call, each in one visit to the lock. They decide nothing that the general
 //! operations would not, and leave every case but the common one to those.
 
-use crate::group::Step;
+use crate::group::{LARGE, Origin, Post, Step};
 use crate::{Error, Intent, Item, Ops, Pid, Place, Point, PostId, Posted, Process, Role, Route, Taken};
 
 /// A post that a behaviour has consumed between two callbacks.
@@ -28,7 +28,7 @@ impl<T> Ops<'_, T> {
         };
         self.in_joint_group(process, &callee, |group| {
             let posted = group.send(self, process.pid, to, Route::Direct, Intent::Call, request)?;
-            if posted == Posted::Ended || group.waiters > 0 && group.is_large() {
+            if posted == Posted::Ended || group.is_large() && group.may_close_cycle(process.pid, &[to], None) {
                 return Ok((posted, false));
             }
             group.block_on(self, process.pid, smallvec::smallvec![to], None);
@@ -36,28 +36,48 @@ impl<T> Ops<'_, T> {
         })
     }
 
-    /// Has the caller consume a reply on the spot, if it is parked for it and needs no restore
-    /// point. `deliver` then sends it the reply in place of a wake-up, and that unparks it. If not,
-    /// the reply has to be posted.
-    pub fn answer(self, process: &Process<T>, to: Pid, token: u64, deliver: impl FnOnce()) -> Result<bool, Error> {
+    /// Has a speculative caller consume a reply on the spot, if it is parked for it. `deliver` then
+    /// sends it the reply in place of a wake-up, which unparks it, and names the restore point that
+    /// it has to make, if any. `keep` gives the reply as a post's body. If the result is false, the
+    /// reply has to be posted.
+    pub fn answer(
+        self,
+        process: &Process<T>,
+        (to, token): (Pid, u64),
+        keep: impl FnOnce() -> T,
+        deliver: impl FnOnce(Option<(Point, PostId)>),
+    ) -> Result<bool, Error> {
         self.in_group(process, |group| {
             let from = group.enter_speculative(self, process.pid)?;
-            let Some(top) = group.top(to).filter(|top| group.is_covered(from, *top)) else { return Ok(false) };
-            let Some(caller) = group.members.get_mut(&to) else { return Ok(false) };
-            if caller.rewind.is_some() || !caller.process.hand_over(token, deliver) {
+            let caller = group.members.get(&to).filter(|caller| caller.rewind.is_none());
+            let Some((caller, top)) = caller.and_then(|caller| Some((caller.process.clone(), caller.top()?))) else {
                 return Ok(false);
-            }
-            let id = PostId(caller.process.next_serial());
-            caller.asked.retain(|asked| *asked != process.pid);
-            group.unblock(to);
-            group.link(from, top, true);
-            group.log(self, from, Step::Send { to, id });
-            group.log(self, top, Step::Answered(process.pid));
-            Ok(true)
+            };
+            Ok(caller.hand_over(token, || {
+                let id = PostId(caller.next_serial());
+                group.unblock(to);
+                if let Some(member) = group.members.get_mut(&to) {
+                    member.asked.retain(|asked| *asked != process.pid);
+                }
+                group.log(self, from, Step::Send { to, id });
+                if group.is_covered(from, top) {
+                    group.link(from, top, true);
+                    group.log(self, top, Step::Answered(process.pid));
+                    deliver(None);
+                } else if let Some(seg) = group.start_segment(to, Origin::Forced, Some(from)) {
+                    group.log(
+                        self,
+                        seg,
+                        Step::Receive(id, Post { from, route: Route::Alias, seen: true, body: keep() }),
+                    );
+                    deliver(Some((Point(seg.serial), id)));
+                }
+            }))
         })
     }
 
-    /// Syncs and takes the post, at a resumable place, if that post is all the news there is.
+    /// For a process with nothing in view: takes the post at a resumable place, if it is the next
+    /// that a sync would reveal and there is no other news.
     pub fn serve<B>(
         self,
         process: &Process<T>,
@@ -67,14 +87,16 @@ impl<T> Ops<'_, T> {
         let pid = process.pid;
         self.in_group(process, |group| {
             let member = group.enter(self, pid)?;
-            let is_all = member.unseen[..] == [id] && !member.view_is_stale && member.aborted.is_empty();
+            let is_next =
+                member.unseen.first() == Some(&id) && member.unseen.len() <= LARGE && member.aborted.is_empty();
             let post = member.inbox.get(&id).filter(|post| post.route == Route::Direct);
-            let Some(post) = post.filter(|_| is_all && !process.is_relaying()) else { return Ok(None) };
+            let Some(post) = post.filter(|_| is_next && !process.is_relaying()) else { return Ok(None) };
             let item = Item { id, from: post.from.pid, route: post.route, body: copy(&post.body) };
             let Taken::Done(point) = group.take(self, pid, id, Place::Resumable)? else { return Ok(None) };
             let Some(member) = group.members.get_mut(&pid) else { return Ok(None) };
-            member.unseen.clear();
-            process.set_news(false);
+            member.unseen.remove(0);
+            member.view_is_stale = false;
+            process.set_news(!member.unseen.is_empty());
             let floor = member.segs.front().and_then(|id| group.segs.get(id)).map(|seg| seg.point);
             Ok(Some(Served { item, point, floor }))
         })

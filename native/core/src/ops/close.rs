@@ -2,7 +2,7 @@
 
 use crate::group::{Check, Direction, Group, LARGE, Mode, Origin, Step, Through};
 use crate::stats::Counter;
-use crate::{Cause, Checkpoint, Error, Ops, Pid, Point, Process, SegId, Status};
+use crate::{Cause, CheckId, Checkpoint, Error, Ops, Pid, Point, Process, SegId, Status};
 use smallvec::SmallVec;
 use std::sync::Arc;
 
@@ -45,8 +45,7 @@ impl<T> Ops<'_, T> {
     pub fn commit(self, process: &Process<T>, checkpoint: &Checkpoint<T>) -> Result<Committed, Error> {
         let id = checkpoint.id;
         self.as_owner(process, checkpoint, |group, _| {
-            let settles = group.checks.get(&id).is_some_and(|check| !check.witnessed.is_empty());
-            self.afford(|| group.is_large() && (settles || checkpoint.options.serializable))?;
+            self.afford(|| group.is_large() && (checkpoint.options.serializable || group.vouches_for_much(id)))?;
             if checkpoint.is_overdue() {
                 group.fail(self, id, Cause::Timeout);
             }
@@ -170,13 +169,22 @@ impl<T> Group<T> {
         }
     }
 
+    /// Whether committing the checkpoint is heavy, found without doing heavy work.
+    fn vouches_for_much(&self, id: CheckId) -> bool {
+        let witnessed = self.checks.get(&id).map_or(&[][..], |check| &check.witnessed);
+        witnessed.len() > LARGE || witnessed.iter().map(|seg| self.weight(*seg)).sum::<usize>() > LARGE
+    }
+
+    fn weight(&self, id: SegId) -> usize {
+        self.segs.get(&id).map_or(0, |seg| 1 + seg.events.len() / 4)
+    }
+
     /// Whether undoing `start` is heavy, found without doing heavy work.
     fn reaches_far(&self, start: SegId) -> bool {
-        let weigh = |id: SegId| self.segs.get(&id).map_or(0, |seg| 1 + seg.events.len() / 4);
-        let mut weight = weigh(start);
+        let mut weight = self.weight(start);
         weight > LARGE || {
             self.reach_within([start], Direction::Down, Through::Causal, |_, edge| {
-                weight += weigh(edge.seg);
+                weight += self.weight(edge.seg);
                 weight <= LARGE
             });
             weight > LARGE

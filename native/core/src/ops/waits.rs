@@ -31,8 +31,7 @@ impl<T> Ops<'_, T> {
                 Blocked::Call(callee) => (smallvec::smallvec![callee], None),
                 Blocked::Stable(seg) => (SmallVec::new(), Some(seg)),
             };
-            let may_close_cycle = member.awaited > 0 && waits_for.is_some() || !awaits.is_empty() && group.waiters > 0;
-            self.afford(|| may_close_cycle && group.is_large())?;
+            self.afford(|| group.is_large() && group.may_close_cycle(pid, &awaits, waits_for))?;
             group.listen(pid, why == Blocked::Receive);
             if waits_for.is_some_and(|seg| !group.segs.contains_key(&seg)) {
                 process.set_news(true);
@@ -58,14 +57,21 @@ impl<T> Group<T> {
     ) {
         self.unblock(pid);
         awaits.retain(|other| self.members.get_mut(other).map(|member| member.awaited += 1).is_some());
+        let in_the_way = self.may_close_cycle(pid, &awaits, waits_for);
         let Some(member) = self.members.get_mut(&pid) else { return };
-        let in_the_way = member.awaited > 0 || member.open > 0;
         member.awaits = awaits;
         member.waits_for = waits_for;
         self.waiters += usize::from(waits_for.is_some());
         if in_the_way {
             self.break_cycle(ops, pid);
         }
+    }
+
+    /// False if blocking like this cannot close a cycle with a wait for stability in it.
+    pub(crate) fn may_close_cycle(&self, pid: Pid, awaits: &[Pid], waits_for: Option<SegId>) -> bool {
+        let is_blocked = |pid| self.members.get(pid).is_some_and(|m| m.waits_for.is_some() || !m.awaits.is_empty());
+        (waits_for.is_some() || self.waiters > 0 && awaits.iter().any(is_blocked))
+            && self.members.get(&pid).is_some_and(|member| member.awaited > 0 || member.open > 0)
     }
 
     pub(crate) fn unblock(&mut self, pid: Pid) {
