@@ -2,6 +2,7 @@
 -module(bench_harness).
 
 -export([heading/1, compare/4, interleave/2, report/3, note/3, median/1, time/1, isolated/1, parallel/2, stop/1, at_rest/0, memory/0]).
+-export([live_bytes/0, long_schedules/1]).
 -export_type([target/0]).
 
 -type target() :: {at_most | at_least, number()} | none.
@@ -81,6 +82,29 @@ stop(Pids) ->
 at_rest() ->
     #{checkpoints := 0, events := 0, held := 0} = rewind:stats(),
     ok.
+
+%% @doc The native library allocates through the BEAM, so this covers it. Heaps count for what is
+%% in them, since their sizes go up in steps.
+-spec live_bytes() -> pos_integer().
+live_bytes() ->
+    _ = memory(),
+    Heaps = [proplists:get_value(recent_size, Info) || Pid <- processes(), {_, Info} <- [process_info(Pid, garbage_collection_info)]],
+    erlang:memory(system) + lists:sum(Heaps) * erlang:system_info(wordsize).
+
+%% @doc Also gives each run of over 1 ms on a normal scheduler, with where it began and ended.
+-spec long_schedules(fun(() -> Result)) -> {Result, [{Millis :: pos_integer(), [mfa()]}]}.
+long_schedules(Fun) ->
+    Collector = spawn(fun() -> receive done -> exit(process_info(self(), messages)) end end),
+    Monitor = monitor(process, Collector),
+    _ = erlang:system_monitor(Collector, [{long_schedule, 1}]),
+    Result = Fun(),
+    timer:sleep(1000),
+    _ = erlang:system_monitor(undefined),
+    Collector ! done,
+    receive
+        {'DOWN', Monitor, _, _, {messages, Reports}} ->
+            {Result, [{proplists:get_value(timeout, Info), [MFA || {_, {_, _, _} = MFA} <- Info]} || {monitor, _, long_schedule, Info} <- Reports]}
+    end.
 
 %% @doc The bytes of the BEAM's own allocations, and of the whole OS process (Linux only).
 -spec memory() -> {Beam :: pos_integer(), Resident :: non_neg_integer()}.

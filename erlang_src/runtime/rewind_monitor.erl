@@ -4,7 +4,7 @@
 %% reference, so a speculative step only masks it.
 -module(rewind_monitor).
 
--export([monitor/3, monitor/4, demonitor/2, demonitor/3]).
+-export([monitor/3, monitor/4, before/0, made/5, made/6, demonitor/2, demonitor/3]).
 -export([note/4, remove/1, mask/1, is_active/1, has_fired/1, signals/3, fired/1, answered/1, watch_ended/2]).
 
 -compile({no_auto_import, [monitor/3, demonitor/2]}).
@@ -37,9 +37,20 @@ monitor(Site, Type, Item) ->
     monitor(Site, Type, Item, []).
 
 -spec monitor(rewind_effects:site(), term(), term(), list()) -> reference().
-monitor(_, Type, Item, Options) ->
-    Speculative = rewind_effects:begin_change(),
-    Ref = erlang:monitor(Type, Item, Options),
+monitor(Site, Type, Item, Options) ->
+    Speculative = before(),
+    made(Site, Speculative, erlang:monitor(Type, Item, Options), Type, Item, Options).
+
+-spec before() -> Speculative :: boolean().
+before() ->
+    rewind_effects:begin_change().
+
+-spec made(rewind_effects:site(), boolean(), reference(), term(), term()) -> reference().
+made(Site, Speculative, Ref, Type, Item) ->
+    made(Site, Speculative, Ref, Type, Item, []).
+
+-spec made(rewind_effects:site(), boolean(), reference(), term(), term(), list()) -> reference().
+made(_, Speculative, Ref, Type, Item, Options) ->
     _ = Speculative andalso rewind_history:add_effect(fun() -> remove(Ref) end, none),
     {Pid, Object} = identify(Type, Item),
     watch_ended(Pid, fun(Id) -> [down(Id, Ref, entry(Pid, Object, Options), noproc)] end),

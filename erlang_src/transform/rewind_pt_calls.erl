@@ -77,6 +77,8 @@ replacement(A, M, F, Args, Context, Otherwise) ->
     case rewind_rewrites:lookup(M, F, Arity) of
         none ->
             Otherwise;
+        {plain, Module, Function, around} ->
+            around(A, {M, F}, {Module, Function}, Args, Context);
         {Kind, Module, Function, Passing} ->
             Reach = maps:get(Kind, #{plain => never, resumable => resumable}),
             Pinned = (M =:= erlang orelse erlang:is_builtin(M, F, Arity)) andalso F =/= hibernate andalso F =/= apply,
@@ -86,6 +88,17 @@ replacement(A, M, F, Args, Context, Otherwise) ->
                 false -> rewind_pt_ast:invoke(A, Reach, Module, Function, Call)
             end
     end.
+
+-spec around(anno(), Bif :: {module(), atom()}, Runtime :: {module(), atom()}, [tree()], context()) -> tree().
+around(A, {M, F}, {Module, Function}, Args, Context) ->
+    [Before, Result | Values] = [element(2, rewind_pt_ast:fresh(A, Context)) || _ <- [before, result | Args]],
+    {block, A, [
+        {match, A, {tuple, A, Values}, {tuple, A, Args}},
+        {match, A, Before, rewind_pt_ast:invoke(A, never, Module, before, [])},
+        {match, A, Result, rewind_pt_ast:invoke(A, never, M, F, Values)},
+        rewind_pt_ast:invoke(A, never, Module, Function, [rewind_pt_ast:site(A, Context), Before, Result | Values]),
+        Result
+    ]}.
 
 -spec pass(spread | packed, anno(), module(), atom(), [tree()]) -> [tree()].
 pass(spread, _, _, _, Args) ->

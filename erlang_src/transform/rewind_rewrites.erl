@@ -4,11 +4,14 @@
 %% The replacement takes the call's site, `{Module, Function, Arity, Line}', and then the original
 %% arguments (`spread') or the whole call as `{Module, Function, Arguments}' (`packed'). A
 %% `resumable' one may capture the stack; a `plain' one never does.
+%%
+%% With `around' the BIF stays in the caller, so that the compiler sees a fresh reference. The
+%% replacement takes the site, what `before/0' of its module gave, the BIF's result and the arguments.
 -module(rewind_rewrites).
 
 -export([lookup/3]).
 
--type rewrite() :: {plain | resumable, module(), atom(), spread | packed}.
+-type rewrite() :: {plain | resumable, module(), atom(), spread | packed | around}.
 
 -spec lookup(module(), atom(), arity()) -> rewrite() | none.
 lookup(Module, Function, Arity) ->
@@ -27,7 +30,8 @@ table(erlang) ->
         {[{send_nosuspend, [2, 3]}], {plain, rewind_send, same, spread}},
         {[{spawn_monitor, [1, 2, 3, 4]} | spawns()], {plain, rewind_spawn, spawn, packed}},
         {[{link, [1]}, {unlink, [1]}], {plain, rewind_link, same, spread}},
-        {[{monitor, [2, 3]}, {demonitor, [1, 2]}], {plain, rewind_monitor, same, spread}},
+        {[{monitor, [2, 3]}], {plain, rewind_monitor, made, around}},
+        {[{demonitor, [1, 2]}], {plain, rewind_monitor, same, spread}},
         {[{alias, [0, 1]}, {unalias, [1]}], {plain, rewind_alias, same, spread}},
         {[{hibernate, [3]}], {plain, rewind_hibernate, same, packed}},
         {[{get, [0]}, {erase, [0]}, {get_keys, [0, 1]}], {plain, rewind_dictionary, same, spread}}
@@ -56,7 +60,7 @@ table(supervisor) ->
 table(timer) ->
     [{[{sleep, [1]}], {resumable, rewind_receive, same, spread}}];
 table(rewind) ->
-    [{[{irreversible, [1]}], {plain, rewind_effects, same, spread}}];
+    [{[{irreversible, [1]}], {resumable, rewind_effects, same, spread}}];
 table(_) ->
     [].
 

@@ -164,11 +164,12 @@ cover_counts_the_sources_lines_and_instruments_again_test() ->
 a_receive_on_a_fresh_reference_keeps_the_mailbox_skip_test_() ->
     [
         {Receive, fun() ->
-            Forms = forms(["-export([f/1]). f(P) -> R = make_ref(), P ! R, ", Receive, "."]),
+            Forms = forms(["-export([f/1]). f(P) -> R = ", Make, ", P ! R, ", Receive, "."]),
             {ok, [], Notes} = messages(compile(instrumented, Forms, [recv_opt_info])),
             ?assertMatch([_ | _], [Note || {_, {_, beam_ssa_recv, {used_receive_marker, _} = Note}} <- Notes])
         end}
-     || Receive <- [
+     || Make <- ["make_ref()", "monitor(process, P)"],
+        Receive <- [
             "receive {R, X} -> X; {'DOWN', R, _, _, _} -> down after 5 -> late end",
             "receive {P, R, X} -> X end",
             "receive {Tag, X} when Tag =:= R -> X end"

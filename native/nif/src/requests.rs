@@ -34,7 +34,7 @@ fn serve<'a>(env: Env<'a>, ops: Ops<'_, Kept>, me: &Me, request: &Request<'a>) -
     Ok(dispatch!(request, {
         call => {
             let monitor = request.term(3)?;
-            ops.call(me, request.pid(1)?, token(monitor), request.keep(2)?, store_key(monitor)).to_term(env)
+            ops.call(me, request.pid(1)?, token(monitor), Kept::of(me.pid, request.term(2)?), store_key(monitor)).to_term(env)
         },
         serve => ops.serve(me, PostId(request.get(1)?), copy).to_term(env),
         answer => answer(env, ops, me, request)?.to_term(env),
@@ -55,7 +55,7 @@ fn serve<'a>(env: Env<'a>, ops: Ops<'_, Kept>, me: &Me, request: &Request<'a>) -
         spawned => ops.spawned(me, request.pid(1)?).to_term(env),
         observe => ops.observe(me, PostId(request.get(1)?), place(request)?).to_term(env),
         admit => ops.admit(me, request.pid(1)?, PostId(request.get(2)?)).to_term(env),
-        hold => ops.hold(me, request.get(1)?, request.keep(2)?).to_term(env),
+        hold => ops.hold(me, request.get(1)?, Kept::of(me.pid, request.term(2)?)).to_term(env),
         abandon => ops.abandon(me).to_term(env),
         adopt => match ENGINE.find(request.pid(1)?) {
             Some(parent) => ops.spawned(&parent, me.pid).to_term(env),
@@ -87,7 +87,7 @@ fn serve<'a>(env: Env<'a>, ops: Ops<'_, Kept>, me: &Me, request: &Request<'a>) -
 
 fn answer<'a>(env: Env<'a>, ops: Ops<'_, Kept>, me: &Me, request: &Request<'a>) -> NifResult<impl ToTerm> {
     let (to, monitor, reply) = (request.pid(1)?, request.term(2)?, request.term(3)?);
-    let keep = || Kept::new((monitor, (monitor.list_prepend(atoms::alias()), reply)).encode(env));
+    let keep = || Kept::of(me.pid, (monitor, (monitor.list_prepend(atoms::alias()), reply)).encode(env));
     let deliver = |point: Option<(Point, PostId)>| {
         let point = point.map(|(point, id)| (point.0, id.0, from_pid(env, me.pid)).encode(env));
         send(env, to, (atoms::wake_tag(), monitor, point.to_term(env), reply).encode(env));
@@ -126,7 +126,7 @@ fn post(ops: Ops<'_, Kept>, me: &Me, request: &Request<'_>) -> NifResult<impl To
         None => request
             .choice(3, &[(atoms::call(), Intent::Call), (atoms::tell(), Intent::Tell), (atoms::ask(), Intent::Ask)])?,
     };
-    Ok(ops.post(me, request.pid(1)?, route, intent, request.keep(4)?))
+    Ok(ops.post(me, request.pid(1)?, route, intent, Kept::of(me.pid, request.term(4)?)))
 }
 
 fn block<'a>(env: Env<'a>, ops: Ops<'_, Kept>, me: &Me, request: &Request<'a>) -> NifResult<Term<'a>> {
@@ -161,7 +161,7 @@ fn check<'a>(env: Env<'a>, ops: Ops<'_, Kept>, me: &Me, request: &Request<'a>) -
     let checkpoint = ENGINE.checkpoint(me, options);
     let resource = ResourceArc::new(CheckpointRef(checkpoint.clone()));
     let handle = (atoms::rewind_checkpoint(), checkpoint.id.0, resource).encode(env);
-    let point = ops.check(&checkpoint, Kept::new((handle, label).encode(env)));
+    let point = ops.check(&checkpoint, Kept::of(me.pid, (handle, label).encode(env)));
     Ok(point.map(|point| (handle, point.0).encode(env)).to_term(env))
 }
 
