@@ -25,6 +25,9 @@ pub(crate) struct TrackedCall<T> {
     pub abort: T,
 }
 
+/// A process's oldest unseen post, and the time of its last step.
+type Standstill = (PostId, Option<u64>);
+
 pub(crate) struct Member<T> {
     pub process: Arc<Process<T>>,
     /// Oldest first. Settling takes from the front and a rollback from the back.
@@ -51,8 +54,8 @@ pub(crate) struct Member<T> {
     pub awaited: usize,
     /// It is blocked until this segment is stable.
     pub waits_for: Option<SegId>,
-    /// When a patrol first found its oldest unseen post unread, and whether that has been logged.
-    pub unread: Option<(PostId, std::time::Instant, bool)>,
+    /// When a patrol first found it at this standstill, and whether that has been logged.
+    pub unread: Option<(Standstill, std::time::Instant, bool)>,
 }
 
 impl<T> Member<T> {

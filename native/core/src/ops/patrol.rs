@@ -104,14 +104,16 @@ impl<T> Group<T> {
         let now = Instant::now();
         let mut suspects: Vec<(Pid, Pid)> = Vec::new();
         for (pid, member) in &mut self.members {
+            // A process that takes steps is busy, not stuck.
+            let last_step = member.top().and_then(|top| self.segs.get(&top)?.events.last()).map(|event| event.time);
             let oldest = member.unseen.iter().find_map(|id| Some((*id, member.inbox.get(id)?.from.pid)));
             match (oldest, &mut member.unread) {
-                (Some((id, from)), Some((known, since, logged))) if id == *known => {
+                (Some((id, from)), Some((known, since, logged))) if (id, last_step) == *known => {
                     if !*logged && now - *since >= patience {
                         suspects.push((from, *pid));
                     }
                 }
-                _ => member.unread = oldest.map(|(id, _)| (id, now, false)),
+                _ => member.unread = oldest.map(|(id, _)| ((id, last_step), now, false)),
             }
         }
         for (from, to) in suspects {
