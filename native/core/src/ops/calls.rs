@@ -3,6 +3,7 @@
 
 use crate::group::{LARGE, Origin, Post, Step};
 use crate::{Error, Intent, Item, Ops, Pid, Place, Point, PostId, Posted, Process, Role, Route, Taken};
+use std::sync::atomic::Ordering::Acquire;
 
 /// A post that a behaviour has consumed between two callbacks.
 pub struct Served<B> {
@@ -68,7 +69,16 @@ impl<T> Ops<'_, T> {
                     group.log(
                         self,
                         seg,
-                        Step::Receive(id, Post { from, route: Route::Alias, seen: true, body: keep() }),
+                        Step::Receive(
+                            id,
+                            Post {
+                                from,
+                                route: Route::Alias,
+                                seen: true,
+                                releases: process.releases.load(Acquire),
+                                body: keep(),
+                            },
+                        ),
                     );
                     deliver(Some((Point(seg.serial), id)));
                 }
