@@ -15,6 +15,8 @@
 -type next() :: infinity | hibernate | {deadline, rewind_receive:deadline()} | {continue, term()} | {other, term()}.
 %% What a callback is run for.
 -type event() :: {message, term()} | timeout | {continue, term()}.
+%% Only for an event that the engine has received itself can it be given the callback's result.
+-type source() :: engine | post.
 
 -record(server, {module :: module(), state :: term(), next :: next()}).
 
@@ -37,7 +39,7 @@ started(Result) ->
 handle_call(Module, Request, From, State) ->
     Event = {message, {'$gen_call', From, Request}},
     case get(?STATE) =:= undefined andalso not rewind_behaviour:is_tracked(From) of
-        true -> callback(Module, Event, State);
+        true -> callback(Module, Event, State, engine);
         false -> turn(Module, Event, State)
     end.
 
@@ -53,7 +55,7 @@ handle_info(Module, {?WAKE, Id} = Wake, State) ->
             put(?GAP, false),
             rewind_context:serve(fun(_) -> finish(Server, none, {ok, {stop, Reason, State}}, Reason) end, []);
         {message, _} = Event ->
-            callback(Module, Event, State);
+            callback(Module, Event, State, post);
         _ ->
             turn(Module, {message, Wake}, State)
     end;
@@ -115,13 +117,13 @@ default_handle_info(Module, Message, State) ->
 -spec handle(module(), event(), term()) -> term().
 handle(Module, Event, State) ->
     case get(?STATE) of
-        undefined -> callback(Module, Event, State);
+        undefined -> callback(Module, Event, State, engine);
         _ -> turn(Module, Event, State)
     end.
 
 %% The fast path. `rewind_stack' knows this function by name as one that tests for ?UNWIND.
--spec callback(module(), event(), term()) -> term().
-callback(Module, Event, State) ->
+-spec callback(module(), event(), term(), source()) -> term().
+callback(Module, Event, State, Source) ->
     put(?GAP, false),
     try dispatch(Module, Event, State) of
         ?UNWIND ->
@@ -130,28 +132,28 @@ callback(Module, Event, State) ->
             _ = rewind_stack:push({guard, fun(Thunk) -> run(Server, Event, Thunk) end}),
             rewind_context:serve(unwinding, []);
         Result ->
-            returned(Module, Event, State, Result)
+            returned(Module, Event, State, Source, Result)
     catch
-        throw:Result -> returned(Module, Event, State, Result);
-        Class:Reason:Stack -> complete(Module, Event, State, {Class, Reason, Stack})
+        throw:Result -> returned(Module, Event, State, Source, Result);
+        Class:Reason:Stack -> complete(Module, Event, State, Source, {Class, Reason, Stack})
     end.
 
--spec returned(module(), event(), term(), term()) -> term().
-returned(Module, Event, State, Result) ->
+-spec returned(module(), event(), term(), source(), term()) -> term().
+returned(Module, Event, State, Source, Result) ->
     case {get(?STATE), Event, Result} of
-        {undefined, _, {reply, _, _, Next}} ->
+        {undefined, _, {reply, _, _, Next}} when Source =:= engine ->
             pass(Module, next(Next), Result);
-        {undefined, _, {noreply, _, Next}} ->
+        {undefined, _, {noreply, _, Next}} when Source =:= engine ->
             pass(Module, next(Next), Result);
-        {undefined, _, _} ->
+        {undefined, _, _} when Source =:= engine ->
             pass(Module, infinity, Result);
         {#state{stash = [], opened = false}, {message, {'$gen_call', From, _}}, {reply, Reply, Later}} ->
             case rewind_send:hand_over(From, Reply) of
                 true -> pass(Module, infinity, {noreply, Later});
-                false -> complete(Module, Event, State, {ok, Result})
+                false -> complete(Module, Event, State, Source, {ok, Result})
             end;
         _ ->
-            complete(Module, Event, State, {ok, Result})
+            complete(Module, Event, State, Source, {ok, Result})
     end.
 
 -spec pass(module(), next(), Result) -> Result.
@@ -161,11 +163,11 @@ pass(Module, Next, Result) ->
     Result.
 
 %% Finishes in a context what the fast path has begun.
--spec complete(module(), event(), term(), rewind_stack:outcome()) -> term().
-complete(Module, Event, State, Outcome) ->
+-spec complete(module(), event(), term(), source(), rewind_stack:outcome()) -> term().
+complete(Module, Event, State, Source, Outcome) ->
     Server = #server{module = Module, state = State, next = infinity},
     case get(?STATE) of
-        undefined -> rewind_stack:deliver(pass(Module, infinity, Outcome));
+        undefined when Source =:= engine -> rewind_stack:deliver(pass(Module, infinity, Outcome));
         _ -> rewind_context:serve(fun(_) -> conclude(Server, Event, Outcome) end, [])
     end.
 

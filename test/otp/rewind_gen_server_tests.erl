@@ -78,6 +78,14 @@ deferred_reply_is_withdrawn_and_another_follows_case() ->
     ?assertEqual(second, rewind:transaction(fun() -> Answer(second) end)),
     ?assertEqual(second, await(Client)).
 
+request_that_turns_stable_during_its_callback_is_answered_case() ->
+    {Test, Server} = {self(), log_server:start()},
+    Slow = fun(_, Log) -> tell(Test, serving), expect(go), {reply, rewind:active(), Log} end,
+    Client = start(fun() -> receive go -> run(Server, Slow) end end),
+    rewind:transaction(fun() -> Client ! go, expect(serving) end),
+    tell(Server, go),
+    ?assertEqual([], await(Client)).
+
 servers_call_servers_to_any_depth_case() ->
     Servers = [log_server:start() || _ <- lists:seq(1, 30)],
     Pass = fun
