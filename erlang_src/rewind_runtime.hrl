@@ -81,8 +81,8 @@
     backlog = {0, 0} :: {non_neg_integer(), non_neg_integer()},
     %% The processes that it knows to have ended speculatively.
     ended = #{} :: #{pid() => {rewind_nif:post_id(), Reason :: term()}},
-    %% Monitors that act as removed.
-    masked = #{} :: #{reference() => true},
+    %% Monitors, timers and tables that act as removed.
+    masked = #{} :: #{term() => true},
     %% The checkpoints of the transactions that it is in, innermost first.
     transactions = [] :: [rewind_nif:check_id()],
     %% It may have a checkpoint open.

@@ -17,7 +17,7 @@ read(_, {ets, Function, Arguments}) ->
         _ -> plain(Function, Arguments)
     end.
 
--spec read(atom(), list(), #{reference() => true}) -> term().
+-spec read(atom(), list(), #{term() => true}) -> term().
 read(all, [], Masked) ->
     [Table || Table <- ets:all(), not is_map_key(identifier(Table), Masked)];
 read(Fold, [Fun, Start, Table], _) when Fold =:= foldl; Fold =:= foldr ->

@@ -71,7 +71,7 @@ is_visible(#post{kind = {alias, Ref}, id = Id} = Post, State) ->
     end;
 is_visible(#bare{message = Message}, #state{masked = Masked}) -> not is_masked(Message, Masked).
 
--spec is_masked(term(), #{reference() => true}) -> boolean().
+-spec is_masked(term(), #{term() => true}) -> boolean().
 is_masked({_, Monitor, Kind, _, _}, Masked) when Kind =:= process; Kind =:= port -> is_map_key(Monitor, Masked);
 is_masked({[alias | Alias], _}, Masked) -> is_map_key(Alias, Masked);
 is_masked({timeout, Timer, _}, Masked) -> is_map_key(Timer, Masked);

@@ -170,8 +170,8 @@ purge(Ref) ->
         (_) -> false
     end).
 
-%% @doc Hides the messages of a monitor until the fate of the present step is known.
--spec mask(reference()) -> ok.
+%% @doc Hides a table, or the messages of a monitor or timer, until the fate of the present step is known.
+-spec mask(term()) -> ok.
 mask(Ref) ->
     #state{masked = Masked} = State = rewind_state:read(),
     Unmask = fun() ->

@@ -88,7 +88,7 @@ reported(_) -> [].
 addressed(erlang) -> [{port_command, [2, 3]}, {port_call, [2, 3]}, {port_control, [3]}, {port_close, [1]} | each([exit, port_connect], [2])];
 addressed(supervisor) -> each([start_child, terminate_child, restart_child, delete_child], [2]);
 addressed(gen_event) -> any([sync_notify, call, add_handler, add_sup_handler, delete_handler, swap_handler, swap_sup_handler, stop]);
-addressed(sys) -> any([replace_state, suspend, resume, terminate]);
+addressed(sys) -> any([replace_state, suspend, resume]);
 addressed(_) -> [].
 
 -spec each([atom()], [arity()]) -> functions().
