@@ -23,9 +23,10 @@
 -export([on_commit/1, on_rollback/1, irreversible/1]).
 -export([send/2, spawn/1, call/2, call/3, cast/2, recv/1]).
 -export([active/0, info/1, history/1, stats/0]).
+-export([instrument/1]).
 
 -export_type([checkpoint/0, check_options/0, transaction_options/0, reason/0, cause/0]).
--export_type([info/0, action/0, event/0, stats/0]).
+-export_type([info/0, action/0, event/0, stats/0, instrument_error/0]).
 
 -compile({no_auto_import, [spawn/1]}).
 
@@ -110,6 +111,20 @@
     irreversible := non_neg_integer()
 }.
 %% The first three are gauges, and 0 at rest. The others are totals since the node started.
+
+-type instrument_error() ::
+    not_found
+    | sticky
+    | part_of_rewind
+    | no_beam_file
+    | beam_file_changed
+    | no_debug_info
+    | no_compiler
+    | old_code_in_use
+    | {compile, Errors :: list()}
+    | {load, Reason :: term()}.
+%% `sticky' is a module of kernel, stdlib or compiler, or a preloaded one. `no_beam_file' is one that
+%% was compiled in memory, as `cover' does. `old_code_in_use' means that loading would kill a process.
 
 %% @equiv transaction(Fun, #{})
 -spec transaction(Fun :: fun(() -> Value)) -> Value.
@@ -237,6 +252,16 @@ history(Checkpoint) ->
 -spec stats() -> stats().
 stats() ->
     maps:from_list(rewind_engine:ask(stats)).
+
+%% @doc Instruments a compiled module from its debug info, and reloads it. Its file is not changed.
+%%
+%% The module's running gen_servers become managed. A plain process does at its next fully qualified
+%% call. A running gen_statem stays an outsider until it is restarted, and a warning names it.
+-spec instrument(Module :: module()) -> ok | {error, instrument_error()}.
+instrument(Module) when is_atom(Module) ->
+    rewind_instrument:module(Module);
+instrument(Module) ->
+    error(badarg, [Module]).
 
 -spec valid(term()) -> #rewind_checkpoint{}.
 valid(#rewind_checkpoint{id = Id, resource = Resource} = Checkpoint) when is_integer(Id), is_reference(Resource) ->

@@ -32,6 +32,8 @@ need "Erlang/OTP 25 or later, with its standard applications" erlang-nox has_fil
 need "the header files of OTP" erlang-dev has_file kernel include/logger.hrl
 need "rebar3" rebar3 command -v rebar3
 need "Dialyzer" erlang-dialyzer command -v dialyzer
+need "Elixir 1.14 or later" elixir command -v mix
+need "poolboy" erlang-poolboy has_file poolboy ebin/poolboy.beam
 need "PropEr" erlang-proper has_file proper ebin/proper.beam
 
 [ -n "$missing" ] || exit 0
