@@ -129,6 +129,7 @@ begin_at(Kind, Point, Body) ->
 -spec vanish() -> no_return().
 vanish() ->
     {links, Links} = process_info(self(), links),
+    rewind_registry:leave(Links),
     _ = [unlink(Pid) || Pid <- Links, is_pid(Pid), not rewind_reaper:is_child(Pid, self())],
     _ = [proc_lib:init_ack(Parent, {error, {rewind, rolled_back}}) || Parent <- [get(?STARTING)], is_pid(Parent)],
     exit(self(), kill),

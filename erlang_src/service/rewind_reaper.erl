@@ -34,7 +34,7 @@ kill(Pids, Deadline) ->
 
 -spec kill([pid()], #{pid() => true}, rewind_receive:deadline(), non_neg_integer()) -> ok.
 kill(Pids, Doomed, Deadline, Round) ->
-    Linked = [{Pid, [Other || Other <- Links, is_pid(Other), not is_child(Other, Pid) orelse is_map_key(Other, Doomed)]}
+    Linked = [{Pid, [Other || Other <- Links, is_pid(Other), not is_child(Other, Pid) orelse is_map_key(Other, Doomed), not rewind_registry:awaits_exit(Other, Pid)]}
      || Pid <- Pids, {links, Links} <- [process_info(Pid, links)]],
     Contained = lists:all(fun({_, Links}) -> lists:all(fun(Other) -> is_map_key(Other, Doomed) end, Links) end, Linked),
     {Killable, Spared} = lists:partition(fun({_, Links}) -> Contained orelse Links =:= [] end, Linked),

@@ -15,7 +15,7 @@
 
 -spec lookup(module(), atom(), arity()) -> rewrite() | none.
 lookup(Module, Function, Arity) ->
-    Rows = table(Module) ++ rewind_effect_rewrites:table(Module),
+    Rows = table(Module) ++ rewind_effect_rewrites:table(Module) ++ rewind_elixir_rewrites:table(Module),
     case [Rewrite || {Functions, Rewrite} <- Rows, lists:member(Arity, proplists:get_value(Function, Functions, []))] of
         [{Kind, Runtime, same, Passing} | _] -> {Kind, Runtime, Function, Passing};
         [Rewrite | _] -> Rewrite;

@@ -1,0 +1,69 @@
+%% @private
+%% @doc The rows of `rewind_rewrites' for Elixir's standard library. What its compiler inlines, such
+%% as `send/2' and `Process.link/1', arrives as a call to `erlang'. docs/elixir.md lists the same calls.
+-module(rewind_elixir_rewrites).
+
+-export([table/1]).
+
+-define(GEN_SERVER, 'Elixir.Rewind.Standard.GenServer').
+-define(AGENT, 'Elixir.Rewind.Standard.Agent').
+-define(TWIN, 'Elixir.Rewind.Twins', call, packed).
+-define(START, {plain, rewind_client, start, packed}).
+-define(REPORTED, {plain, rewind_outside, act, packed}).
+-define(ADDRESSED, {plain, rewind_outside, address, packed}).
+
+-type functions() :: [{atom(), [arity()]}].
+
+-spec table(module()) -> [{functions(), {plain | resumable, module(), atom(), spread | packed}}].
+table('Elixir.GenServer') ->
+    [
+        {[{call, [2, 3]}, {stop, [1, 2, 3]}, {multi_call, [2, 3, 4]}], {resumable, ?GEN_SERVER, same, spread}},
+        {[{cast, [2]}, {reply, [2]}, {abcast, [2, 3]}], {plain, ?GEN_SERVER, same, spread}},
+        {[{start, [2, 3]}, {start_link, [2, 3]}], ?START}
+    ];
+table('Elixir.Agent') ->
+    [
+        {[{Name, [2, 3, 4, 5]} || Name <- [get, get_and_update, update]], {resumable, ?AGENT, call, packed}},
+        {[{stop, [1, 2, 3]}], {resumable, ?GEN_SERVER, same, spread}},
+        {[{cast, [2, 4]}], {plain, ?AGENT, same, packed}},
+        {[{start, [1, 2, 3, 4]}, {start_link, [1, 2, 3, 4]}], {plain, ?AGENT, start, packed}}
+    ];
+table('Elixir.Task') ->
+    [{any([async, async_stream, await, await_many, completed, ignore, shutdown, start, start_link, yield, yield_many]), {resumable, ?TWIN}}];
+table('Elixir.Process') ->
+    Signals = any([send, spawn, exit, link, unlink, monitor, demonitor, unalias]),
+    Effects = any([send_after, cancel_timer, read_timer, register, unregister, flag, hibernate]),
+    [
+        {[{sleep, [1]}], {resumable, ?TWIN}},
+        {[{alias, [0, 1]}, {get, [0]}, {get_keys, [0, 1]}, {group_leader, [2]} | Signals ++ Effects], {plain, ?TWIN}}
+    ];
+table('Elixir.Registry') ->
+    [
+        {[{register, [3]}, {unregister, [2]}, {unregister_match, [3, 4]}, {update_value, [3]}], {plain, 'Elixir.Rewind.Standard.Registry', change, packed}},
+        {[{start_link, [1]}], ?START},
+        {[{put_meta, [3]}, {delete_meta, [2]}], ?REPORTED}
+    ];
+table('Elixir.Enum') ->
+    [{[{each, [2]}, {map, [2]}, {reduce, [3]}], {resumable, 'Elixir.Rewind.Standard.Enum', same, spread}}];
+table(Supervisor) when Supervisor =:= 'Elixir.Supervisor'; Supervisor =:= 'Elixir.DynamicSupervisor'; Supervisor =:= 'Elixir.Task.Supervisor' ->
+    [
+        {[{start_link, [0, 1, 2, 3]}], ?START},
+        {any([start_child, terminate_child, restart_child, delete_child, stop, async, async_nolink, async_stream, async_stream_nolink]), ?ADDRESSED}
+    ];
+table('Elixir.File') ->
+    Names = [write, open, cp, cp_r, copy, rename, rm, rm_rf, rmdir, mkdir, mkdir_p, touch, ln, ln_s, chmod, chown, chgrp, cd],
+    [{any(Names ++ [list_to_atom(atom_to_list(Name) ++ "!") || Name <- Names]), ?REPORTED}];
+table('Elixir.System') ->
+    [{any([cmd, shell, put_env, delete_env]), ?REPORTED}];
+table('Elixir.Application') ->
+    [{any([put_env, put_all_env, delete_env, start, stop, ensure_started, ensure_all_started, load, unload]), ?REPORTED}];
+table('Elixir.Rewind') ->
+    [{[{irreversible, [1]}], {plain, rewind_effects, same, spread}}];
+table('Elixir.Rewind.Compiler') ->
+    [{[{refuse_to_load, [1]}], {plain, 'Elixir.Rewind.Compiler', agree_to_load, spread}}];
+table(_) ->
+    [].
+
+-spec any([atom()]) -> functions().
+any(Names) ->
+    [{Name, [1, 2, 3, 4, 5, 6]} || Name <- Names].
