@@ -16,6 +16,8 @@ demo: compile
 test: setup
 	cargo test --locked --workspace
 	rebar3 eunit
+	mix test --warnings-as-errors
+	elixir test/install/install_test.exs
 
 lint: setup
 	cargo fmt --all --check
@@ -24,9 +26,12 @@ lint: setup
 	@mkdir -p _build/lint/examples
 	erlc -Werror +warn_missing_spec_all -pa _build/lint/lib/rewind/ebin -o _build/lint/examples examples/*/*.erl
 	rebar3 as test xref
+	mix format --check-formatted
+	MIX_ENV=test mix compile --force --warnings-as-errors
 
 dialyzer: setup
 	rebar3 dialyzer
+	MIX_ENV=test mix run --no-start scripts/dialyzer.exs
 
 clean:
 	rm -rf _build target priv doc
@@ -52,3 +57,11 @@ soak: setup
 .PHONY: shuttle
 shuttle: setup
 	RUSTFLAGS='--cfg shuttle' cargo test --locked --release --target-dir target/shuttle -p rewind-soak --test threads
+
+# The source package, in Hex's format, and the API reference in doc/.
+.PHONY: package docs
+package: setup
+	@mix run --no-compile --no-start --no-deps-check scripts/package.exs
+
+docs: setup
+	MIX_ENV=test mix run --no-start scripts/docs.exs
