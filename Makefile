@@ -1,6 +1,6 @@
 # `make demo` and `make test` install what is missing on Debian. `rebar3 compile` never does.
 
-.PHONY: all setup compile demo test lint dialyzer clean
+.PHONY: all setup compile demo test lint dialyzer viewer figure clean
 
 all: compile
 
@@ -14,6 +14,7 @@ demo: compile
 	@sh scripts/run-example.sh bank
 
 test: setup
+	@sh scripts/setup.sh browser
 	cargo test --locked --workspace
 	rebar3 eunit
 	mix test --warnings-as-errors
@@ -32,6 +33,13 @@ lint: setup
 dialyzer: setup
 	rebar3 dialyzer
 	MIX_ENV=test mix run --no-start scripts/dialyzer.exs
+
+viewer:
+	cargo build --locked --release --package rewind-view
+
+# Redraws docs/rollback.svg, and leaves the recordings and their pages in _build/examples/recording.
+figure: compile
+	@sh scripts/draw-figure.sh
 
 clean:
 	rm -rf _build target priv doc

@@ -38,17 +38,20 @@
     timeout => timeout(),
     max_events => pos_integer() | infinity,
     label => term(),
+    record => file:filename_all(),
     irreversible => allow | error
 }.
 %% `timeout' is the milliseconds until the commit (default `infinity'), and `max_events' bounds the
 %% history that the checkpoint keeps (default 1,000,000). The application environment can set other
 %% defaults for both. `label' shows in {@link info/1}. With `irreversible => error', an action that
-%% cannot be undone raises instead of happening.
+%% cannot be undone raises instead of happening. `record' writes what happens under the checkpoint, in
+%% every attempt, to a file for `rewind-view'.
 
 -type transaction_options() :: #{
     timeout => timeout(),
     max_events => pos_integer() | infinity,
     label => term(),
+    record => file:filename_all(),
     irreversible => allow | error,
     retries => non_neg_integer(),
     rollback_on_error => boolean(),

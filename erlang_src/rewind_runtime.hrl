@@ -18,6 +18,9 @@
 -define(STATEM, '$rewind_statem').
 %% Present if the process may have hooks that have not run.
 -define(HOOKED, '$rewind_hooked').
+%% Present if the process may be on a tape; see rewind_record.
+-define(RECORDED, '$rewind_recorded').
+-define(RECORD(Call), _ = get(?RECORDED) =:= undefined orelse rewind_record:Call).
 %% Present while the process's parent is blocked until it acknowledges its start.
 -define(STARTING, '$rewind_starting').
 
@@ -105,6 +108,7 @@
     retries = 0 :: non_neg_integer(),
     rollback_on_error = false :: boolean(),
     isolation = causal :: causal | serializable,
+    record = none :: none | rewind_record:recording(),
     transaction :: boolean(),
     attempt = 1 :: pos_integer(),
     deadlocks = 0 :: non_neg_integer(),

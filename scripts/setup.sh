@@ -35,6 +35,9 @@ need "Dialyzer" erlang-dialyzer command -v dialyzer
 need "Elixir 1.14 or later" elixir command -v mix
 need "poolboy" erlang-poolboy has_file poolboy ebin/poolboy.beam
 need "PropEr" erlang-proper has_file proper ebin/proper.beam
+if [ "${1:-}" = browser ]; then
+    need "Chromium, for the tests of the page" chromium command -v "${CHROMIUM:-chromium}"
+fi
 
 [ -n "$missing" ] || exit 0
 

@@ -32,6 +32,7 @@ init(Module, Argument) ->
     {parent, Parent} = process_info(self(), parent),
     Point = rewind_spawn:adopt(Parent),
     manage(Parent),
+    rewind_record:declare(Module),
     Init = fun() ->
         rewind_stack:protect(fun() -> Module:init(Argument) end, fun(Outcome) ->
             Closed = close_callback(Outcome),

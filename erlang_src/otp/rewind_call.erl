@@ -122,6 +122,7 @@ plain(#call{pid = Pid, timeout = Timeout} = Call) ->
 
 -spec speculate(#call{}) -> term().
 speculate(#call{pid = Pid} = Call) ->
+    ?RECORD(at(Call#call.site)),
     Monitor = monitor(process, Pid, [{alias, demonitor}]),
     Message = {Call#call.label, {self(), [alias | Monitor]}, Call#call.request},
     case post(Pid, Message, Monitor) of

@@ -20,12 +20,12 @@ call(Site, {_, _, [Server, Request, Timeout]} = Original) ->
     rewind_call:call(Site, Original, Server, '$gen_call', Request, Timeout).
 
 -spec cast(site(), original()) -> ok.
-cast(_, {Module, cast, [Server, Request]}) ->
+cast(Site, {Module, cast, [Server, Request]}) ->
     case get(?STATE) =/= undefined andalso rewind_call:where(Server) of
         Nobody when Nobody =:= false; Nobody =:= undefined ->
             Module:cast(Server, Request);
         To ->
-            _ = rewind_send:send(To, {'$gen_cast', Request}),
+            _ = rewind_send:send(Site, To, {'$gen_cast', Request}),
             ok
     end.
 

@@ -14,6 +14,7 @@ enter_loop(_, {Behaviour, enter_loop, [Module | _] = Arguments}) ->
             rewind_context:leave_all_but([bottom, server]),
             Role = rewind_engine:ask({role, self()}),
             rewind_behaviour:manage(parent()),
+            rewind_record:declare(Module),
             try
                 Remaining = begin_loop(Behaviour, Arguments),
                 announce(),

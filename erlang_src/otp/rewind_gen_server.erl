@@ -221,7 +221,7 @@ gap(#server{state = State} = Server, Place) ->
     case rewind_behaviour:next(Place, fun(Back) -> gap(Server, Back) end) of
         none -> yield(Server);
         {stop, Reason} -> finish(Server, none, {ok, {stop, Reason, State}}, Reason);
-        Event -> serve(Server, Event)
+        {message, Message} = Event -> ?RECORD(serving({Server#server.module, State}, Message)), serve(Server, Event)
     end.
 
 -spec serve(#server{}, event()) -> term().
@@ -236,8 +236,8 @@ run(Server, Event, Callback) ->
 -spec conclude(#server{}, event(), rewind_stack:outcome()) -> term().
 conclude(Server, Event, Outcome) ->
     case rewind_behaviour:close_callback(Outcome) of
-        {ok, Result} -> act(Server, Event, Result);
-        {throw, Result, _} -> act(Server, Event, Result);
+        {ok, Result} -> ?RECORD(served(Server#server.module, Result)), act(Server, Event, Result);
+        {throw, Result, _} -> ?RECORD(served(Server#server.module, Result)), act(Server, Event, Result);
         Exception -> finish(Server, Event, Exception, rewind_ending:reason(Exception))
     end.
 

@@ -51,7 +51,7 @@ speculate(Site, Behaviour, Server, Request) ->
     case Local andalso (rewind_call:is_managed(Found) orelse not is_process_alive(Found)) of
         true ->
             Id = rewind_monitor:monitor(Site, process, Found, [{alias, demonitor}]),
-            _ = rewind_send:send(Found, {'$gen_call', {self(), [alias | Id]}, Request}),
+            _ = rewind_send:send(Site, Found, {'$gen_call', {self(), [alias | Id]}, Request}),
             Id;
         false when Found =:= undefined ->
             Behaviour:send_request(Server, Request);

@@ -65,7 +65,9 @@ gap(Machine, Place) ->
     case rewind_behaviour:next(Place, fun(Back) -> gap(Machine, Back) end) of
         none -> rest(Machine);
         {stop, Reason} -> advance(rewind_statem_machine:handle(Machine, {internal, terminate}), {ok, {stop, Reason}});
-        {message, Message} -> serve(rewind_statem_machine:handle(Machine, rewind_statem_machine:event(Message)))
+        {message, Message} ->
+            ?RECORD(serving(shown(Machine), Message)),
+            serve(rewind_statem_machine:handle(Machine, rewind_statem_machine:event(Message)))
     end.
 
 %% @doc Undoing a receipt may empty the real mailbox into the stash. The engine's own timer messages
@@ -135,6 +137,7 @@ conclude(Transition, Outcome) ->
 -spec advance(#transition{}, rewind_stack:outcome()) -> term().
 advance(Earlier, Outcome) ->
     {Next, Transition} = rewind_statem_machine:step(Earlier, Outcome),
+    ?RECORD(became(shown(Transition))),
     reply(Transition),
     case Next of
         {done, Machine} ->

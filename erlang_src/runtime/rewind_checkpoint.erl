@@ -26,6 +26,7 @@ open(#options{timeout = Timeout} = Options, Place, Rerun) ->
             ok = rewind_app:ensure_started(),
             open(Options, Place, Rerun);
         {#rewind_checkpoint{id = Id} = Checkpoint, Point} ->
+            _ = Options#options.record =:= none orelse rewind_record:attach(Options#options.record, Checkpoint),
             Action = fun(Back) -> Rerun(back_off(Back#place.cause, again(Options, Id)), Back) end,
             rewind_history:add_point(Point, Place, Action, start_timer(Timeout, Checkpoint)),
             State = rewind_state:read(),
@@ -68,6 +69,7 @@ pause(Least, Exponent) ->
 
 -spec commit(#rewind_checkpoint{}) -> ok.
 commit(Checkpoint) ->
+    ?RECORD(at_caller()),
     close(Checkpoint),
     finish().
 
@@ -93,6 +95,7 @@ close(#rewind_checkpoint{resource = Resource} = Checkpoint) ->
 
 -spec rollback(#rewind_checkpoint{}) -> ok.
 rollback(#rewind_checkpoint{id = Id} = Checkpoint) ->
+    ?RECORD(at_caller()),
     undo(Checkpoint, carry_on) orelse rewind_error:raise(closed),
     case rewind_state:read() of
         %% The owner has dealt with it. The failure of an outer checkpoint is still to be told.
@@ -107,6 +110,7 @@ rollback(#rewind_checkpoint{id = Id} = Checkpoint) ->
 
 -spec restart(#rewind_checkpoint{}) -> no_return().
 restart(Checkpoint) ->
+    ?RECORD(at_caller()),
     check_owner(Checkpoint),
     rewind_history:guard(),
     _ = undo(Checkpoint, resume),

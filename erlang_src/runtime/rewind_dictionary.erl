@@ -59,6 +59,7 @@ is_runtime(?MONITORS) -> true;
 is_runtime(?ALIASES) -> true;
 is_runtime(?TIMERS) -> true;
 is_runtime(?HOOKED) -> true;
+is_runtime(?RECORDED) -> true;
 is_runtime(?STARTING) -> true;
 is_runtime(?GAP) -> true;
 is_runtime(?STATEM) -> true;

@@ -23,10 +23,11 @@ begin_change() ->
 
 %% @doc Reports an action that the process is about to take, or raises if it may not.
 -spec report(site(), Action :: term()) -> ok.
-report({Module, Function, Arity, Line}, Action) ->
+report({Module, Function, Arity, Line} = Site, Action) ->
     case get(?STATE) of
         #state{untracked = false} ->
             Report = #{action => Action, pid => self(), module => Module, function => Function, arity => Arity, line => Line},
+            ?RECORD(at(Site)),
             case rewind_history:step({irreversible, Report}) of
                 refused -> rewind_error:raise({irreversible, Action});
                 _ -> ok

@@ -73,8 +73,11 @@ absorb() ->
     _ = Rewind =:= none orelse undo(Rewind),
     trim(Floor),
     rewind_state:release(rewind_mailbox:update(Remaining, Fresh, rewind_state:read())),
-    _ = Relaying andalso rewind_engine:await_relays(),
-    ok.
+    case Relaying of
+        false -> ok;
+        true -> rewind_engine:await_relays();
+        recorded -> rewind_record:enlist(), rewind_engine:await_relays()
+    end.
 
 %% @doc What `absorb/0' does when the engine has said that all is stable and there is no news.
 -spec synced() -> ok.

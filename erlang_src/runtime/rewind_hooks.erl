@@ -18,7 +18,7 @@ add(When, Hook) ->
             ok
     end.
 
-%% @doc Returns once the hooks of this process that are due have run.
+%% @doc Returns once the hooks of this process that are due have run, and its recordings are written.
 -spec await() -> ok.
 await() ->
     case get(?HOOKED) =/= undefined andalso rewind_engine:run(busy) of
@@ -30,6 +30,7 @@ await() ->
             _ = element(2, rewind_engine:run(busy)) andalso rewind_engine:sleep(idle, infinity),
             await();
         {_, false} ->
+            rewind_record:flush(),
             _ = rewind_state:is_speculative() orelse erase(?HOOKED),
             rewind_history:guard_resuming()
     end.

@@ -4,7 +4,8 @@
 
 -export([attach/0, park/2, unpark/1, is_engaged/1, run/2, run_dirty/2, ask/1, ask_dirty/1]).
 -export([own_alias/1, alias_owner/1]).
--export_type([handle/0, point/0, post_id/0, check_id/0, segment/0, cause/0, why/0, request/0, question/0]).
+-export([new_tape/1, record/3, record_dirty/3, note/2, ended_tapes/1, unnamed/1, save/2]).
+-export_type([handle/0, point/0, post_id/0, check_id/0, segment/0, cause/0, why/0, request/0, question/0, note/0]).
 
 -on_load(load/0).
 
@@ -56,6 +57,14 @@
     | {patrol, Patience :: non_neg_integer()}
     | {log_level, Debug :: boolean()}.
 
+%% What a process tells the tapes that it is on. `none' only asks whether there are any.
+-type note() ::
+    none | candid
+    | {name | state, term()}
+    | {at, rewind_record:site()}
+    | {received, rewind_record:site(), Message :: term(), State :: [term()]}
+    | {reason, rewind_stack:outcome()}.
+
 -spec load() -> ok | {error, term()}.
 load() ->
     Priv =
@@ -98,3 +107,25 @@ own_alias(_) -> erlang:nif_error(not_loaded).
 
 -spec alias_owner(reference()) -> pid() | none.
 alias_owner(_) -> erlang:nif_error(not_loaded).
+
+-spec new_tape(Path :: binary()) -> reference().
+new_tape(_) -> erlang:nif_error(not_loaded).
+
+-spec record(Tape :: reference(), Checkpoint :: reference(), rewind_record:site()) -> ok | heavy.
+record(_, _, _) -> erlang:nif_error(not_loaded).
+
+-spec record_dirty(Tape :: reference(), Checkpoint :: reference(), rewind_record:site()) -> ok.
+record_dirty(_, _, _) -> erlang:nif_error(not_loaded).
+
+%% @doc False if the process is on no tape that is running.
+-spec note(handle(), note()) -> boolean().
+note(_, _) -> erlang:nif_error(not_loaded).
+
+-spec ended_tapes(handle()) -> [reference()].
+ended_tapes(_) -> erlang:nif_error(not_loaded).
+
+-spec unnamed(Tape :: reference()) -> [pid()].
+unnamed(_) -> erlang:nif_error(not_loaded).
+
+-spec save(Tape :: reference(), Names :: [{pid(), atom()}]) -> ok | {error, Path :: binary(), Why :: binary()}.
+save(_, _) -> erlang:nif_error(not_loaded).

@@ -8,6 +8,7 @@
 
 -spec parse(check | transaction, map()) -> #options{}.
 parse(For, Given) ->
+    ?RECORD(at_caller()),
     Defaults = #options{timeout = infinity, max_events = 1000000, transaction = For =:= transaction},
     Configured = configure(timeout, Given, configure(max_events, Given, Defaults)),
     case map_size(Given) of
@@ -33,6 +34,8 @@ set(max_events, Max, Options) when is_integer(Max), Max > 0 ->
     Options#options{max_events = min(Max, 1 bsl 62)};
 set(label, Label, Options) ->
     Options#options{label = Label};
+set(record, File, Options) ->
+    Options#options{record = rewind_record:new(File)};
 set(irreversible, Policy, Options) when Policy =:= allow; Policy =:= error ->
     Options#options{irreversible = Policy};
 set(retries, Retries, #options{transaction = true} = Options) when is_integer(Retries), Retries >= 0 ->

@@ -12,6 +12,7 @@
 -type deadline() :: infinity | now | integer().
 
 -record(wait, {
+    site :: rewind_effects:site(),
     match :: rewind_mailbox:match(),
     timeout :: timeout(),
     deadline :: deadline(),
@@ -77,10 +78,10 @@ expired() ->
     ?TIMEOUT.
 
 -spec slow(rewind_effects:site(), rewind_mailbox:match(), term()) -> term().
-slow(_, Match, Timeout) when ?IS_TIMEOUT(Timeout) ->
+slow(Site, Match, Timeout) when ?IS_TIMEOUT(Timeout) ->
     introduce(),
     rewind_history:guard(),
-    look(#wait{match = Match, timeout = Timeout, deadline = deadline(Timeout)});
+    look(#wait{site = Site, match = Match, timeout = Timeout, deadline = deadline(Timeout)});
 slow(Site, Match, _) ->
     %% As in a plain receive, a bad timeout is an error only if nothing matches.
     then(slow(Site, Match, 0), fun
@@ -93,9 +94,9 @@ then(?UNWIND, Next) -> rewind_stack:push(Next);
 then(Value, Next) -> Next(Value).
 
 -spec woken(rewind_effects:site(), rewind_mailbox:match(), timeout(), deadline()) -> term().
-woken(_, Match, Timeout, Deadline) ->
+woken(Site, Match, Timeout, Deadline) ->
     _ = rewind_nif:unpark(get(?HANDLE)),
-    again(#wait{match = Match, timeout = Timeout, deadline = Deadline}).
+    again(#wait{site = Site, match = Match, timeout = Timeout, deadline = Deadline}).
 
 %% @doc A receive for callers that may be uninstrumented. Gives the message or ?TIMEOUT.
 -spec wait(rewind_mailbox:match(), term()) -> term().
@@ -140,10 +141,11 @@ look(#wait{match = Match} = Wait) ->
     end.
 
 -spec look(#wait{}, #state{}, found()) -> term().
-look(#wait{match = Match}, State, {#bare{message = Message} = Bare, Index}) ->
+look(#wait{site = Site, match = Match}, State, {#bare{message = Message} = Bare, Index}) ->
     Position = rewind_redelivery:position(Index, 0, Match, []),
     rewind_state:write(State#state{stash = delete_at(Index, State#state.stash)}),
     rewind_mailbox:consume_bare(Bare, Position),
+    ?RECORD(received(Site, Message)),
     Message;
 look(#wait{match = Match} = Wait, #state{stash = Stash}, {#post{} = Post, Index}) ->
     take(Wait, Post, rewind_redelivery:position(Index, 0, Match, earlier(Post, lists:sublist(Stash, Index))));
@@ -151,7 +153,7 @@ look(#wait{match = Match} = Wait, #state{view = View} = State, {none, Stashed}) 
     case find(Match, View, State, true, 0) of
         {none, _} ->
             case rewind_mailbox:scan(Match, {infinity, false}, 0) of
-                {ok, Message, Skipped} -> received(Match, Message, Stashed, Skipped);
+                {ok, Message, Skipped} -> received(Wait, Message, Stashed, Skipped);
                 {timeout, _} -> idle(Wait, 'receive', Stashed)
             end;
         {#post{id = Id} = Post, Index} ->
@@ -160,7 +162,7 @@ look(#wait{match = Match} = Wait, #state{view = View} = State, {none, Stashed}) 
             case rewind_mailbox:scan(Match, {Backlog, false}, 0) of
                 {ok, Message, Skipped} ->
                     rewind_state:write(State#state{backlog = {Upto, Backlog - 1}}),
-                    received(Match, Message, Stashed, Skipped);
+                    received(Wait, Message, Stashed, Skipped);
                 {timeout, Skipped} ->
                     Earlier = earlier(Post, State#state.stash ++ lists:sublist(View, Index)),
                     take(Wait, Post, rewind_redelivery:position(Stashed, min(Skipped, Backlog), Match, Earlier))
@@ -211,9 +213,10 @@ backlog(Id, #state{view = View}) ->
 earlier(#post{from = From}, Skipped) ->
     [Post || #post{from = Sender, kind = direct} = Post <- Skipped, Sender =:= From].
 
--spec received(rewind_mailbox:match(), Message, non_neg_integer(), non_neg_integer()) -> Message.
-received(Match, Message, Stashed, Skipped) ->
+-spec received(#wait{}, Message, non_neg_integer(), non_neg_integer()) -> Message.
+received(#wait{site = Site, match = Match}, Message, Stashed, Skipped) ->
     rewind_mailbox:consume_bare(#bare{message = Message}, rewind_redelivery:position(Stashed, Skipped, Match, [])),
+    ?RECORD(received(Site, Message)),
     Message.
 
 -spec take(#wait{}, #post{}, rewind_redelivery:position()) -> term().
@@ -234,6 +237,7 @@ take(#wait{place = Place, match = Match} = Wait, Post, Position, Then) ->
                 Found -> look(Wait, State, Found)
             end;
         _ ->
+            ?RECORD(received(Wait#wait.site, Post#post.message)),
             Then()
     end.
 
@@ -264,7 +268,7 @@ block(#wait{match = Match, deadline = Deadline} = Wait, Why, Stashed) ->
             case rewind_mailbox:scan(Match, {infinity, true}, Timeout) of
                 {ok, Message, Skipped} ->
                     rewind_engine:unpark(),
-                    received(Match, Message, Stashed, Skipped);
+                    received(Wait, Message, Stashed, Skipped);
                 woken ->
                     _ = rewind_nif:unpark(get(?HANDLE)),
                     again(Wait);

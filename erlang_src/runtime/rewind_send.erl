@@ -8,15 +8,15 @@
 -include("../rewind_runtime.hrl").
 
 -spec send(rewind_effects:site(), erlang:send_destination(), Message) -> Message.
-send(_, To, Message) ->
+send(Site, To, Message) ->
     case get(?STATE) of
         undefined -> To ! Message;
-        _ -> send(To, Message)
+        _ -> ?RECORD(at(Site)), send(To, Message)
     end.
 
 -spec send(rewind_effects:site(), erlang:send_destination(), term(), [nosuspend | noconnect]) -> ok | nosuspend | noconnect.
-send(_, To, Message, Options) ->
-    case get(?STATE) =/= undefined andalso are_options(Options) andalso post(To, Message) of
+send(Site, To, Message, Options) ->
+    case get(?STATE) =/= undefined andalso are_options(Options) andalso begin ?RECORD(at(Site)), post(To, Message) end of
         true -> ok;
         false -> erlang:send(To, Message, Options)
     end.

@@ -49,7 +49,8 @@ start(Site, Module, Function, Arguments, remote, _) ->
     apply(Module, Function, Arguments);
 start(_, Module, Function, Arguments, invalid, _) ->
     apply(Module, Function, Arguments);
-start(_, Module, Function, Arguments, {Body, InitialCall}, Options) ->
+start(Site, Module, Function, Arguments, {Body, InitialCall}, Options) ->
+    ?RECORD(at(Site)),
     case rewind_history:step(effect) of
         stable ->
             apply(Module, Function, Arguments);
@@ -122,6 +123,7 @@ adopt(Parent) ->
 begin_at(Kind, Point, Body) ->
     rewind_context:run(Kind, fun(Place) ->
         _ = Point =:= none orelse rewind_history:add_point(Point, Place, fun(_) -> rewind_purge:check(Body), Body() end, none),
+        _ = Point =:= none orelse rewind_record:enlist(),
         Body()
     end).
 

@@ -62,6 +62,7 @@ fail(Outcome, #rewind_checkpoint{id = Id} = Checkpoint, Fun, #options{retries = 
             Options#options.tainted < ?MAX_TAINTED -> report;
             true -> carry_on
         end,
+    rewind_record:failing(Outcome, Options#options.record),
     Undone = undo(Checkpoint, Mode),
     Told = tell(Outcome),
     case leave(Checkpoint) andalso Undone andalso Retries > 0 of

@@ -60,6 +60,9 @@ handle_info({expire, Checkpoint}, Index) ->
 handle_info({timeout, Timer, {_, _, _, _} = Order}, Index) ->
     rewind_timer:expired(Timer, Order),
     {noreply, Index, 100};
+handle_info({save, Tape}, Index) ->
+    detach(fun() -> rewind_record:save(Tape) end),
+    {noreply, Index, 100};
 handle_info(timeout, Index) ->
     %% The terms of finished jobs may be large.
     erlang:garbage_collect(),

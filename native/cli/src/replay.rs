@@ -36,6 +36,7 @@ pub fn replay(history: History) -> Timeline {
         status: Status::Open,
         undone_by: None,
         rerun_by: None,
+        resumed_by: None,
     });
     let messages = history.messages.iter().map(|message| Message {
         from: message.from.map(|from| from as usize),
@@ -180,10 +181,15 @@ impl Replay {
         let process = step.process;
         step.part_of = Some(self.rollback);
         self.tracks[process].legacy = if fate == Fate::CarriesOn { self.active(step) } else { Vec::new() };
+        let check = self.attempt.and_then(|attempt| self.checks[attempt]);
         if let Some(attempt) = self.attempt.map(|attempt| &mut self.timeline.checkpoints[attempt])
-            && (attempt.owner, attempt.status, fate) == (process, Status::RolledBack, Fate::Resumes)
+            && (attempt.owner, fate) == (process, Fate::Resumes)
         {
-            attempt.rerun_by = Some(self.rollback);
+            if attempt.status == Status::RolledBack {
+                attempt.rerun_by = Some(self.rollback);
+            } else if check.is_some_and(|check| check < since) {
+                attempt.resumed_by = Some(self.rollback);
+            }
         }
         while let Some(event) = self.tracks[process].standing.pop_if(|event| *event >= since) {
             self.undo(step, event);

@@ -54,6 +54,8 @@ pub struct Checkpoint {
     pub undone_by: Option<usize>,
     /// The rollback that sent its owner back to it after it had failed.
     pub rerun_by: Option<usize>,
+    /// The latest rollback that took its owner back to a place after the check.
+    pub resumed_by: Option<usize>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Serialize)]

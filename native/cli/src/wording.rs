@@ -140,6 +140,8 @@ fn outcome(timeline: &Timeline, index: usize) -> String {
         (None, Status::Open) => "still open".into(),
         (None, _) => "committed, and not settled yet".into(),
     };
+    let resumed = checkpoint.resumed_by.map(|by| format!("partly undone because {}; then ", blame(timeline, by)));
+    let fate = resumed.unwrap_or_default() + &fate;
     checkpoint.rerun_by.into_iter().fold(fate, |fate, by| format!("{fate}; run again because {}", blame(timeline, by)))
 }
 

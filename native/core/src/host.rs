@@ -1,6 +1,6 @@
 //! What the engine needs from the world around it.
 
-use crate::{Checkpoint, Pid, PostId};
+use crate::{Aspect, Checkpoint, Pid, PostId, Tape};
 use std::sync::Arc;
 
 /// Why a process is sent a wake-up.
@@ -35,4 +35,10 @@ pub trait Host<T> {
     fn handle(&self, _checkpoint: &Arc<Checkpoint<T>>) -> Option<T> {
         None
     }
+    /// A term as a recorded history should show it, in a few hundred bytes at most.
+    fn render(&self, _term: &T, _aspect: Aspect) -> String {
+        String::new()
+    }
+    /// Asks for [`Tape::save`] on a thread that may block.
+    fn save(&self, _tape: &Arc<Tape>) {}
 }

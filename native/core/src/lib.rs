@@ -27,6 +27,7 @@ mod ops;
 mod process;
 mod stats;
 mod sync;
+mod tape;
 
 pub use checkpoint::{Cause, Checkpoint, Options, Status};
 pub use engine::{Engine, Error, Ops};
@@ -37,3 +38,4 @@ pub use jobs::{Job, Parcel, WORKERS, Work};
 pub use ops::*;
 pub use process::{Process, Role};
 pub use stats::Stats;
+pub use tape::{Aspect, Note, Site, Tape};

@@ -51,6 +51,7 @@ pub struct Process<T> {
     pub(crate) untracked: AtomicBool,
     /// It has learnt of a rollback and is still undoing its effects.
     pub(crate) restoring: AtomicBool,
+    pub(crate) taped: crate::tape::Taped,
 }
 
 impl<T> Process<T> {
@@ -72,6 +73,7 @@ impl<T> Process<T> {
             untidy: AtomicBool::new(false),
             untracked: AtomicBool::new(false),
             restoring: AtomicBool::new(false),
+            taped: Default::default(),
         }
     }
 

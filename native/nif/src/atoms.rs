@@ -22,5 +22,5 @@ rustler::atoms! {
     bare, needs_place, retry, restoring, restored, not_started, relay, hooks, reap, left_behind, rewind,
     open, delayed, settled, rolled_back, send, spawn, on_commit, on_rollback,
     owner, dependency, deadlock, timeout, max_events, lost, nodedown,
-    checkpoints, events, held, checks, deadlocks, error, warning, debug,
+    checkpoints, events, held, checks, deadlocks, error, warning, debug, recorded,
 }

@@ -1,11 +1,11 @@
 //! The engine's host: its effects, as signals of the BEAM.
 
 use crate::kept::Kept;
-use crate::{ENGINE, atoms, logging, service};
-use rewind_core::{Host, Ops, Pid, Wake};
+use crate::{ENGINE, atoms, logging, record, service};
+use rewind_core::{Aspect, Host, Ops, Pid, Tape, Wake};
 use rustler::sys::ErlNifTerm;
 use rustler::{Encoder, Env, LocalPid, Monitor, NifResult, Resource, ResourceArc, Term};
-use std::sync::LazyLock;
+use std::sync::{Arc, LazyLock};
 
 pub struct Beam<'a> {
     pub env: Env<'a>,
@@ -94,5 +94,13 @@ impl Host<Kept> for Beam<'_> {
 
     fn describe(&self, pid: Pid) -> String {
         format!("{:?}", from_pid(self.env, pid))
+    }
+
+    fn render(&self, term: &Kept, aspect: Aspect) -> String {
+        record::render(term, aspect)
+    }
+
+    fn save(&self, tape: &Arc<Tape>) {
+        record::summon_writer(self.env, tape);
     }
 }

@@ -10,6 +10,7 @@ mod kept;
 mod lean;
 mod logging;
 mod process;
+mod record;
 mod requests;
 mod service;
 mod timers;

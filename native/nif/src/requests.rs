@@ -19,7 +19,7 @@ fn run<'a>(env: Env<'a>, [handle, request]: [Term<'a>; 2]) -> NifResult<Term<'a>
 }
 
 /// The calling process, given its own handle. Another's is a bad argument.
-fn caller(handle: Term<'_>) -> NifResult<&Me> {
+pub fn caller(handle: Term<'_>) -> NifResult<&Me> {
     let (env, me) = (handle.get_env(), handle::open(handle)?);
     if from_pid(env, me.pid).as_c_arg() == env.pid().encode(env).as_c_arg() { Ok(me) } else { Err(Error::BadArg) }
 }
@@ -39,6 +39,7 @@ fn serve<'a>(env: Env<'a>, ops: Ops<'_, Kept>, me: &Me, request: &Request<'a>) -
         serve => ops.serve(me, PostId(request.get(1)?), copy).to_term(env),
         answer => answer(env, ops, me, request)?.to_term(env),
         sync => match ops.sync(me, copy) {
+            Ok(news) if me.is_newly_recorded() => (news.to_term(env), atoms::recorded()).encode(env),
             Ok(news) => (news.to_term(env), me.is_relaying()).encode(env),
             error => error.to_term(env),
         },

@@ -36,6 +36,8 @@ pub(crate) struct Group<T> {
     pub waiters: usize,
     /// Its ties to other nodes, while it has any.
     pub border: Option<Box<Border>>,
+    /// The recordings that may follow some of its segments.
+    pub tapes: Vec<Arc<crate::Tape>>,
     /// Members that the running operation may have left with nothing to keep them here.
     touched: SmallVec<[Pid; 4]>,
 }
@@ -51,6 +53,7 @@ impl<T> Default for Group<T> {
             events: 0,
             waiters: 0,
             border: None,
+            tapes: Vec::new(),
             touched: SmallVec::new(),
         }
     }
@@ -86,6 +89,9 @@ impl<T> Group<T> {
         if let Some(border) = other.border.take() {
             Border::merge(&mut self.border, border);
         }
+        if !other.tapes.is_empty() {
+            self.absorb_tapes(other);
+        }
         other.reset();
     }
 
@@ -112,6 +118,7 @@ impl<T> Group<T> {
         if self.segs.capacity().max(self.members.capacity()) > 16 {
             *self = Group::default();
         }
+        self.tapes.clear();
         self.next_audit = u64::MAX;
     }
 
@@ -160,6 +167,9 @@ impl<T> Group<T> {
             self.events += 1;
             seg.events.push(Event { time: self.clock, step });
             ops.count(Counter::Events, 1);
+            if !self.tapes.is_empty() {
+                self.record_step(ops, id);
+            }
         }
     }
 

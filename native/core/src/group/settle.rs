@@ -58,6 +58,9 @@ impl<T> Group<T> {
     }
 
     pub fn free(&mut self, ops: Ops<'_, T>, stable: Segs) {
+        if !self.tapes.is_empty() {
+            self.record_stable(ops, &stable);
+        }
         let mut mail = Vec::new();
         let mut hooks = Vec::new();
         let mut freed: SmallVec<[(Pid, bool); 8]> = SmallVec::new();

@@ -69,6 +69,9 @@ impl<T> Group<T> {
                 (cause, mode) = (Cause::Dependency, Mode::Resume);
             }
         }
+        if !self.tapes.is_empty() {
+            self.record_undo(ops, start, (cause, mode), &dead);
+        }
         let place = self.segs.get(&start).map(|seg| (seg.point, seg.resumable));
 
         let mut pids: Vec<Pid> = dead.iter().map(|seg| seg.pid).collect();

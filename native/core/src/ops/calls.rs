@@ -1,5 +1,6 @@
 //! The three steps of a call, each in one visit to the lock. They decide nothing that the general
-//! operations would not, and leave every case but the common one to those.
+//! operations would not, and leave every case but the common one to those. A group that is being
+//! recorded is not the common case.
 
 use crate::group::{LARGE, Origin, Post, Step};
 use crate::{Error, Intent, Item, Ops, Pid, Place, Point, PostId, Posted, Process, Role, Route, Taken};
@@ -50,7 +51,7 @@ impl<T> Ops<'_, T> {
     ) -> Result<bool, Error> {
         self.in_group(process, |group| {
             let from = group.enter_speculative(self, process.pid)?;
-            let caller = group.members.get(&to).filter(|caller| caller.rewind.is_none());
+            let caller = group.members.get(&to).filter(|caller| caller.rewind.is_none() && group.tapes.is_empty());
             let Some((caller, top)) = caller.and_then(|caller| Some((caller.process.clone(), caller.top()?))) else {
                 return Ok(false);
             };
@@ -96,6 +97,9 @@ impl<T> Ops<'_, T> {
     ) -> Result<Option<Served<B>>, Error> {
         let pid = process.pid;
         self.in_group(process, |group| {
+            if !group.tapes.is_empty() {
+                return Ok(None);
+            }
             let member = group.enter(self, pid)?;
             let is_next =
                 member.unseen.first() == Some(&id) && member.unseen.len() <= LARGE && member.aborted.is_empty();

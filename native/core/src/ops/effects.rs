@@ -81,6 +81,9 @@ impl<T> Ops<'_, T> {
                     }
                 }
             }
+            if !group.tapes.is_empty() && !parcels.is_empty() {
+                group.record_let_through(self, pid);
+            }
             Ok(parcels)
         })
     }

@@ -46,10 +46,10 @@ impl<T> Ops<'_, T> {
     pub fn end(self, process: &Process<T>, reason: T) -> Result<(), Error> {
         self.in_group(process, |group| {
             let top = group.enter_speculative(self, process.pid)?;
-            group.log(self, top, Step::End);
             if let Some(member) = group.members.get_mut(&process.pid) {
                 member.ended = Some((top, reason));
             }
+            group.log(self, top, Step::End);
             Ok(())
         })
     }

@@ -142,6 +142,9 @@ impl<T> Group<T> {
         if let Intent::Reply(token) = intent
             && self.answer_tracked(from, to, |call| call.token == token).is_some()
         {
+            if !self.tapes.is_empty() {
+                self.record_answer(ops, from, to, route, &body);
+            }
             return Ok(Posted::Bare);
         }
         let opens_transaction = intent == Intent::Call && self.has_only_begun(from);

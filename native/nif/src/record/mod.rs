@@ -1,0 +1,104 @@
+//! The NIFs of `rewind_record`.
+
+mod print;
+mod terms;
+
+pub use terms::render;
+
+use crate::beam::{from_pid, to_pid, with_ops};
+use crate::decode::{CheckpointRef, Request};
+use crate::encode::ToTerm;
+use crate::requests::caller;
+use crate::{atoms, service};
+use rewind_core::{Error, Note, Tape};
+use rustler::{Binary, Encoder, Env, NifResult, Resource, ResourceArc, Term};
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::panic::{RefUnwindSafe, UnwindSafe};
+use std::sync::Arc;
+
+mod names {
+    rustler::atoms!(save, name, at, received, state, reason, candid);
+}
+
+struct TapeRef(Arc<Tape>);
+
+// As for a process's handle.
+impl UnwindSafe for TapeRef {}
+impl RefUnwindSafe for TapeRef {}
+
+#[rustler::resource_impl]
+impl Resource for TapeRef {}
+
+pub fn summon_writer(env: Env<'_>, tape: &Arc<Tape>) {
+    service::tell(env, 0, (names::save(), ResourceArc::new(TapeRef(tape.clone()))).encode(env));
+}
+
+#[rustler::nif]
+fn new_tape(env: Env<'_>, path: Binary<'_>) -> NifResult<ResourceArc<TapeRef>> {
+    let owner = to_pid(env.pid().encode(env))?;
+    Ok(ResourceArc::new(TapeRef(Arc::new(Tape::new(OsStr::from_bytes(&path).into(), owner)))))
+}
+
+fn begin<'a>(tape: Term<'a>, checkpoint: Term<'a>, site: Term<'a>, dirty: bool) -> NifResult<Result<(), Error>> {
+    let (TapeRef(tape), CheckpointRef(checkpoint)) =
+        (tape.decode::<&TapeRef>()?, checkpoint.decode::<&CheckpointRef>()?);
+    let (env, site) = (site.get_env(), terms::site(site));
+    Ok(with_ops(env, dirty, |ops| ops.record(checkpoint, tape, site)))
+}
+
+#[rustler::nif]
+fn record<'a>(env: Env<'a>, tape: Term<'a>, checkpoint: Term<'a>, site: Term<'a>) -> NifResult<Term<'a>> {
+    Ok(begin(tape, checkpoint, site, false)?.to_term(env))
+}
+
+#[rustler::nif(schedule = "DirtyCpu")]
+fn record_dirty<'a>(env: Env<'a>, tape: Term<'a>, checkpoint: Term<'a>, site: Term<'a>) -> NifResult<Term<'a>> {
+    Ok(begin(tape, checkpoint, site, true)?.to_term(env))
+}
+
+fn decode_note(term: Term<'_>) -> NifResult<Option<Note>> {
+    let note = Request::new(term)?;
+    Ok(Some(if note.name == names::at() {
+        Note::At(terms::site(note.term(1)?))
+    } else if note.name == names::received() {
+        let state = note.get::<Vec<Term<'_>>>(3)?.pop().map(print::term);
+        Note::Received { site: terms::site(note.term(1)?), message: terms::message(note.term(2)?, false), state }
+    } else if note.name == names::state() {
+        Note::State(print::term(note.term(1)?))
+    } else if note.name == names::reason() {
+        Note::Reason(terms::outcome(note.term(1)?))
+    } else if note.name == names::name() {
+        Note::Name(terms::name(note.term(1)?))
+    } else {
+        return Ok(None);
+    }))
+}
+
+#[rustler::nif]
+fn note<'a>(handle: Term<'a>, term: Term<'a>) -> NifResult<bool> {
+    let me = caller(handle)?;
+    if names::candid() == term {
+        me.set_candid();
+    }
+    Ok(me.note(|| decode_note(term).ok().flatten()))
+}
+
+#[rustler::nif]
+fn ended_tapes(handle: Term<'_>) -> NifResult<Vec<ResourceArc<TapeRef>>> {
+    Ok(caller(handle)?.ended_tapes().into_iter().map(|tape| ResourceArc::new(TapeRef(tape))).collect())
+}
+
+#[rustler::nif(schedule = "DirtyCpu")]
+fn unnamed(env: Env<'_>, tape: ResourceArc<TapeRef>) -> Vec<Term<'_>> {
+    tape.0.unnamed().into_iter().map(|pid| from_pid(env, pid)).collect()
+}
+
+#[rustler::nif(schedule = "DirtyIo")]
+fn save<'a>(env: Env<'a>, tape: ResourceArc<TapeRef>, names: Vec<(Term<'a>, Term<'a>)>) -> NifResult<Term<'a>> {
+    let names = names.into_iter().map(|(pid, name)| Ok((to_pid(pid)?, terms::name(name)))).collect::<NifResult<_>>()?;
+    Ok(match tape.0.save(to_pid(env.pid().encode(env))?, names) {
+        Ok(()) => atoms::ok().encode(env),
+        Err(error) => (atoms::error(), tape.0.path().display().to_string(), error.to_string()).encode(env),
+    })
+}
