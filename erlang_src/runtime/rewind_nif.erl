@@ -32,6 +32,7 @@
     | {leave, non_neg_integer() | none}
     | {post, pid(), direct | alias, tell | ask | call | non_neg_integer(), Body :: term()}
     | {hold, Destination :: non_neg_integer(), {To :: term(), Message :: term()}}
+    | {buffered, pid(), boolean()}
     | {admit, pid(), post_id()}
     | {take | observe, post_id(), place()}
     | {block, why(), Key :: term()}

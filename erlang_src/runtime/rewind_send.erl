@@ -71,16 +71,27 @@ post(To, Message) ->
             let_through(To),
             false;
         {_, Pid} when is_pid(Pid), node(Pid) =:= node() ->
-            is_posted(rewind_history:step({post, Pid, direct, intent(Message), Message}));
+            tell(Pid, {post, Pid, direct, intent(Message), Message});
         {_, none} ->
             false;
         {_, Alias} when is_reference(Alias) ->
             case rewind_alias:owner(Alias) of
                 none -> hold(Alias, Message);
-                Owner -> is_posted(rewind_history:step({post, Owner, alias, intent(Message), {Alias, Message}}))
+                Owner -> tell(Owner, {post, Owner, alias, intent(Message), {Alias, Message}})
             end;
         {_, Other} ->
             hold(Other, Message)
+    end.
+
+%% After its first post to a process, the engine asks what kind of mailbox that has.
+-spec tell(pid(), rewind_nif:request()) -> boolean().
+tell(Pid, Post) ->
+    case rewind_history:step(Post) of
+        unknown ->
+            _ = rewind_engine:run({buffered, Pid, rewind_worker:is_buffered(Pid)}),
+            true;
+        Result ->
+            is_posted(Result)
     end.
 
 -spec hold(term(), term()) -> boolean().

@@ -4,7 +4,7 @@
 
 -behaviour(gen_server).
 
--export([start_link/1, name_for/1, relay/1]).
+-export([start_link/1, name_for/1, relay/1, is_buffered/1]).
 -export([init/1, handle_call/3, handle_cast/2, handle_info/2, terminate/2]).
 
 -define(NAMES, {rewind_worker_0, rewind_worker_1, rewind_worker_2, rewind_worker_3, rewind_worker_4, rewind_worker_5, rewind_worker_6, rewind_worker_7}).
@@ -22,7 +22,21 @@ name_for(Number) ->
 
 -spec relay([{To :: term(), Message :: term()}]) -> ok.
 relay(Parcels) ->
-    lists:foreach(fun send/1, Parcels).
+    Buffered = lists:filter(fun is_buffered/1, lists:usort([To || {To, _} <- Parcels, is_pid(To), node(To) =:= node()])),
+    flush(Buffered),
+    lists:foreach(fun send/1, Parcels),
+    flush(Buffered).
+
+%% @doc Under contention the VM gives such a mailbox a buffer per sender, and empties those in any
+%% order. A message that one process sends for another could then pass, or be passed by, its own.
+-spec is_buffered(pid()) -> boolean().
+is_buffered(Pid) ->
+    process_info(Pid, message_queue_data) =:= {message_queue_data, off_heap}.
+
+%% To count a mailbox, the VM has to empty its buffers.
+-spec flush([pid()]) -> ok.
+flush(Pids) ->
+    lists:foreach(fun(Pid) -> process_info(Pid, message_queue_len) end, Pids).
 
 -spec send({term(), term()}) -> term().
 send({To, Message}) ->

@@ -123,3 +123,18 @@ stable_watcher_sees_an_earlier_speculative_end_case() ->
     ?assertEqual(noproc, expect(down)),
     rewind:rollback(T),
     ?assertEqual([], log_server:read(Server)).
+
+%% The noise makes the VM give the mailbox a buffer per sender. Each server sends in turn by itself
+%% and under a checkpoint that its client settles.
+off_heap_mailbox_gets_released_messages_in_order_case() ->
+    {Test, Rounds} = {self(), 500},
+    Receiver = spawn_opt(fun() -> tell(Test, {got, rewind_flood:collect(4 * 2 * Rounds)}) end, [{message_queue_data, off_heap}]),
+    Schedulers = [Index rem erlang:system_info(schedulers_online) + 1 || Index <- lists:seq(1, 4)],
+    _ = [spawn_opt(rewind_flood, flood, [Receiver], [{scheduler, Scheduler}]) || Scheduler <- Schedulers],
+    Client = fun() ->
+        Server = log_server:start(),
+        Send = fun(N) -> log_server:run(Server, fun(_, Log) -> Receiver ! {self(), N}, {reply, ok, Log} end) end,
+        [begin Send(2 * Round - 1), rewind:transaction(fun() -> Send(2 * Round) end) end || Round <- lists:seq(1, Rounds)]
+    end,
+    _ = [spawn_opt(Client, [{scheduler, Scheduler}]) || Scheduler <- Schedulers],
+    ?assertEqual(lists:duplicate(4, lists:seq(1, 2 * Rounds)), receive {got, Got} -> maps:values(Got) end).

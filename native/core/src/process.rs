@@ -15,6 +15,13 @@ pub enum Role {
     Server = 2,
 }
 
+/// What is known of a mailbox. One that is `BUFFERED` keeps messages in order only if the same
+/// process puts them there, so what is released to it takes a worker, which flushes it first.
+const UNASKED: u8 = 0;
+const ASKED: u8 = 1;
+const BUFFERED: u8 = 2;
+const ORDERED: u8 = 3;
+
 /// A wake-up may enter a mailbox only while the process is parked in an instrumented receive:
 /// anywhere else, user code could receive it.
 struct Bell<T> {
@@ -35,6 +42,7 @@ pub struct Process<T> {
     pub(crate) spare: Mutex<Option<Shared<T>>>,
     bell: Mutex<Bell<T>>,
     role: AtomicU8,
+    mailbox: AtomicU8,
     serial: AtomicU64,
     was_attached: AtomicBool,
     handles: AtomicU64,
@@ -62,6 +70,7 @@ impl<T> Process<T> {
             spare: Mutex::new(None),
             bell: Mutex::new(Bell { news: false, parked: false, rung: false, keyed: false, token: None, key: None }),
             role: AtomicU8::new(Role::Unknown as u8),
+            mailbox: AtomicU8::new(UNASKED),
             serial: AtomicU64::new(0),
             was_attached: AtomicBool::new(false),
             handles: AtomicU64::new(0),
@@ -98,6 +107,20 @@ impl<T> Process<T> {
 
     pub fn set_role(&self, role: Role) {
         self.role.store(role as u8, Release);
+    }
+
+    /// True if the host has yet to [`Process::set_buffered`]. Until then it counts as buffered.
+    pub fn suspect_buffers(&self) -> bool {
+        let known = self.mailbox.load(Acquire);
+        known == ASKED || known == UNASKED && self.mailbox.compare_exchange(UNASKED, ASKED, Release, Relaxed).is_ok()
+    }
+
+    pub fn set_buffered(&self, buffered: bool) {
+        self.mailbox.store(if buffered { BUFFERED } else { ORDERED }, Release);
+    }
+
+    pub(crate) fn is_buffered(&self) -> bool {
+        matches!(self.mailbox.load(Acquire), ASKED | BUFFERED)
     }
 
     /// While set, servers treat its calls as an outsider's.

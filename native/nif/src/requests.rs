@@ -43,7 +43,7 @@ fn serve<'a>(env: Env<'a>, ops: Ops<'_, Kept>, me: &Me, request: &Request<'a>) -
             Ok(news) => (news.to_term(env), me.is_relaying()).encode(env),
             error => error.to_term(env),
         },
-        post => post(ops, me, request)?.to_term(env),
+        post => post(env, ops, me, request)?,
         take => ops.take(me, PostId(request.get(1)?), place(request)?).to_term(env),
         block => block(env, ops, me, request)?,
         check => check(env, ops, me, request)?,
@@ -80,6 +80,10 @@ fn serve<'a>(env: Env<'a>, ops: Ops<'_, Kept>, me: &Me, request: &Request<'a>) -
         role => me.set_role(request.choice(1, &[(atoms::unknown(), Role::Unknown), (atoms::receiver(), Role::Receiver), (atoms::server(), Role::Server)])?).to_term(env),
         untracked => me.set_untracked(request.get(1)?).to_term(env),
         restored => me.set_restored().to_term(env),
+        buffered => {
+            let buffered = request.get(2)?;
+            ENGINE.find(request.pid(1)?).map(|process| process.set_buffered(buffered)).to_term(env)
+        },
         // Lets a test see what a panic under a group's lock does.
         panic => ops.active(me, |_| -> Term<'a> { panic!("was asked to panic") }).map(drop).to_term(env),
         busy => (me.is_relaying(), me.is_running_hooks()).encode(env),
@@ -120,14 +124,20 @@ fn mode(request: &Request<'_>) -> NifResult<Mode> {
     request.choice(2, &modes)
 }
 
-fn post(ops: Ops<'_, Kept>, me: &Me, request: &Request<'_>) -> NifResult<impl ToTerm> {
+fn post<'a>(env: Env<'a>, ops: Ops<'_, Kept>, me: &Me, request: &Request<'_>) -> NifResult<Term<'a>> {
     let route = request.choice(2, &[(atoms::direct(), Route::Direct), (atoms::alias(), Route::Alias)])?;
     let intent = match request.optional(3)? {
         Some(token) => Intent::Reply(token),
         None => request
             .choice(3, &[(atoms::call(), Intent::Call), (atoms::tell(), Intent::Tell), (atoms::ask(), Intent::Ask)])?,
     };
-    Ok(ops.post(me, request.pid(1)?, route, intent, Kept::of(me.pid, request.term(4)?)))
+    let (to, body) = (request.pid(1)?, Kept::of(me.pid, request.term(4)?));
+    // A call and its reply are waited for, so nothing follows them that could get ahead.
+    let unknown = matches!(intent, Intent::Tell | Intent::Ask) && ENGINE.process(to).suspect_buffers();
+    Ok(match ops.post(me, to, route, intent, body) {
+        Ok(_) if unknown => atoms::unknown().encode(env),
+        posted => posted.to_term(env),
+    })
 }
 
 fn block<'a>(env: Env<'a>, ops: Ops<'_, Kept>, me: &Me, request: &Request<'a>) -> NifResult<Term<'a>> {

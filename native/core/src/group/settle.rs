@@ -129,7 +129,9 @@ impl<T> Group<T> {
             let sender = self.members.get(&from).map(|member| &member.process);
             let behind = relayed.contains_key(&from) || sender.is_some_and(|sender| sender.is_relaying());
             match parcel {
-                Parcel::To(to, message) if !behind => {
+                Parcel::To(to, message)
+                    if !behind && !self.members.get(&to).is_some_and(|m| m.process.is_buffered()) =>
+                {
                     ops.host.deliver(to, &message);
                     sender.inspect(|sender| _ = sender.releases.fetch_add(1, AcqRel));
                 }
