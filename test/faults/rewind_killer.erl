@@ -4,6 +4,8 @@
 -export([start/2, aim/2, mark/2, outcome/1, note/2]).
 
 -define(TIME_SLICE, 4000).
+%% The most reductions that a mark takes before it starts to count.
+-define(OVERHEAD, 10).
 
 %% It strikes so many reductions after the mark, or as soon as the marked process blocks.
 start(Mark, Reductions) ->
@@ -19,17 +21,23 @@ aim({Killer, _, _, _}, Victim) ->
 mark(Mark, {Killer, Mark, Reductions, _}) ->
     erlang:yield(),
     put(?MODULE, marked),
-    Killer ! {strike, self()},
+    Killer ! {strike, self(), reductions(self())},
     erlang:bump_reductions(?TIME_SLICE - Reductions);
 mark(_, {_, _, _, Passed}) ->
     get(?MODULE) =:= marked andalso rewind_test:count(Passed).
 
 wait(Victim, Passed) ->
     receive
-        {strike, Marked} ->
-            Within = process_info(Marked, status) =:= {status, runnable} andalso rewind_test:counted(Passed) =:= 0,
+        {strike, Marked, Before} ->
+            Within = reductions(Marked) - Before >= ?TIME_SLICE - ?OVERHEAD andalso rewind_test:counted(Passed) =:= 0,
             exit(Victim(), kill),
             receive {outcome, From} -> From ! {outcome, Within} end
+    end.
+
+reductions(Pid) ->
+    case process_info(Pid, reductions) of
+        {_, Reductions} -> Reductions;
+        undefined -> 0
     end.
 
 %% False once the marked process got as far as blocking, or as its next mark, before the kill.

@@ -90,7 +90,7 @@ note(Entry, Log) ->
 
 %% A step that is run again gets a new id, so nothing that survives can be mistaken for what was undone.
 id() ->
-    erlang:unique_integer([positive, monotonic]).
+    {self(), erlang:unique_integer([positive, monotonic])}.
 
 block(Script, Scope, Log) ->
     steps(Script, Scope, [], Log).
@@ -101,7 +101,8 @@ steps([], _, [], Log) ->
 steps([], Scope, [{Checkpoint, _} | Open], Log) ->
     ok = rewind:commit(Checkpoint),
     steps([], Scope, Open, Log);
-steps([check | Script], #scope{resumable = true} = Scope, Open, Log) ->
+%% With a kill about, only a transaction has a place to catch the loss of its checkpoint.
+steps([check | Script], #scope{resumable = true, world = #world{victim = none}} = Scope, Open, Log) ->
     steps(Script, Scope, [{rewind:check(), Log} | Open], Log);
 steps([{close, Index, How} | Script], Scope, [_ | _] = Open, Log) ->
     {Later, [{Checkpoint, Before} | Earlier]} = lists:split(Index rem length(Open), Open),
@@ -116,6 +117,7 @@ steps([{close, Index, How} | Script], Scope, [_ | _] = Open, Log) ->
             rewind:restart(Checkpoint)
     end;
 steps([Step | Script], Scope, Open, Log) ->
+    _ = (Scope#scope.world)#world.taking_turns andalso erlang:yield(),
     steps(Script, Scope, Open, step(Step, Scope, Log)).
 
 may_roll_back(How, #scope{world = #world{rollbacks = Tally}}) ->
@@ -148,14 +150,15 @@ step({transaction, How, Script}, Scope, Log) ->
             Next
         end)
     catch
-        throw:raised -> Log
+        throw:raised -> Log;
+        error:{rewind, {rolled_back, lost}} when (Scope#scope.world)#world.victim =/= none -> Log
     end;
 step({uninstrumented_frame, Script}, Scope, Log) ->
     %% Leftovers that reach uninstrumented code go to the end of the mailbox, out of order. They
     %% stay in place under a stack that has been captured before.
-    _ = Scope#scope.resumable andalso lists:keymember(transaction, 1, Script) andalso rewind:commit(rewind:check()),
+    _ = Scope#scope.resumable andalso lists:keymember(transaction, 1, Script) andalso capture(),
     lists:foldl(fun(Steps, Acc) -> block(Steps, Scope#scope{resumable = false}, Acc) end, Log, [Script]);
-step({spawn, Watch, End, Script, Meanwhile}, #scope{world = World} = Scope, Log) ->
+step({spawn, Watch, End, Script, Meanwhile}, #scope{world = World} = Scope, Log) when World#world.victim =/= self() ->
     Body = fun() ->
         rewind_prop_world:record(World, {child, self()}),
         process_flag(trap_exit, true),
@@ -188,18 +191,26 @@ step({How, Index, Script, Then}, #scope{servers = [_ | _] = Servers} = Scope, Lo
             answered(ask(Server, {Id, all, Script, Then}), Id, Server, Log);
         %% Nobody blocks on a worker, so this cannot close a cycle through an uninstrumented receive.
         {uninstrumented_call, _} when Scope#scope.worker ->
-            answered(catch plain:call(Server, {Id, exact, Script, Then}), Id, Server, Log);
+            answered(call(fun plain:call/2, Server, {Id, exact, Script, Then}), Id, Server, Log);
         {_, gen_server} ->
-            answered(catch gen_server:call(Server, {Id, all, Script, Then}, infinity), Id, Server, Log)
+            %% With a timeout, the reply goes through an alias.
+            Timeout = if Index rem 2 =:= 0 -> infinity; true -> 600000 end,
+            answered(call(fun(To, Request) -> gen_server:call(To, Request, Timeout) end, Server, {Id, all, Script, Then}), Id, Server, Log)
     end;
 %% A step that makes no sense here, such as a close with nothing open.
 step(_, _, Log) ->
     Log.
 
+capture() ->
+    rewind_stack:capture(fun(_) -> ok end).
+
 send(To, Tag, Log) ->
     Id = id(),
     To ! {message, Tag, Id},
     note({sent, Id, To, Tag}, Log).
+
+call(Call, Server, Request) ->
+    try Call(Server, Request) catch exit:Reason -> {'EXIT', Reason} end.
 
 ask(Server, Request) ->
     Monitor = monitor(process, Server),
@@ -215,8 +226,8 @@ ask(Server, Request) ->
 answered(Answer, Id, Server, Log) ->
     Sent = note({sent, Id, Server, request}, Log),
     case Answer of
-        Reply when is_integer(Reply) -> note({got, Reply, exact}, Sent);
-        {'EXIT', {Reason, _}} when Reason =:= normal; Reason =:= noproc -> note({saw_end, Server}, Sent);
+        {Server, _} = Reply -> note({got, Reply, exact}, Sent);
+        {'EXIT', {Reason, _}} when Reason =:= normal; Reason =:= noproc; Reason =:= killed -> note({saw_end, Server}, Sent);
         _ -> note({fault, {call_failed, Answer}}, Sent)
     end.
 

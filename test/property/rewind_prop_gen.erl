@@ -10,8 +10,10 @@ program() ->
     {program,
         some(3, union([gen_server, loop])),
         [script(2, 9) | some(3, script(2, 9))],
-        %% On one scheduler the yields decide the interleaving. On several the processes really race.
-        weighted_union([{3, one_scheduler}, {1, all_schedulers}])}.
+        %% On one scheduler the yields decide the interleaving, and `taking_turns' puts one before
+        %% every step. On several schedulers the processes really race.
+        weighted_union([{2, one_scheduler}, {3, taking_turns}, {2, all_schedulers}]),
+        weighted_union([{4, no_kill}, {1, {kill_server, index(), integer(0, 25)}}])}.
 
 some(Most, Type) ->
     resize(Most, list(Type)).

@@ -2,7 +2,7 @@
 %% receive takes each sender's oldest matching message, and only a process that ended leaves any.
 -module(rewind_prop_oracle).
 
--export([check/1, hook_faults/2]).
+-export([check/1, without/2, hook_faults/2]).
 
 -record(run, {
     %% The steps that each process has yet to take, oldest first.
@@ -24,6 +24,15 @@ check(Logs) ->
     catch
         throw:What -> throw({fault, {What, Todo}})
     end.
+
+%% A killed process leaves no log, so what the others had to do with it cannot be judged.
+without(Victim, Logs) ->
+    Concerns = fun
+        ({sent, _, To, _}) -> To =:= Victim;
+        ({got, {From, _}, _}) -> From =:= Victim;
+        (Step) -> Step =:= {saw_end, Victim}
+    end,
+    maps:map(fun(_, Log) -> [Step || Step <- Log, not Concerns(Step)] end, Logs).
 
 %% No step disables another process's, so the order of trying them does not matter.
 replay(#run{todo = Todo} = Run) ->

@@ -19,32 +19,48 @@ record(#world{records = Records}, Record) ->
 yield(Times) ->
     lists:foreach(fun(_) -> erlang:yield() end, lists:seq(1, Times)).
 
-placement({program, _, _, one_scheduler}, _) -> [{scheduler, 1}];
-placement({program, _, _, all_schedulers}, Index) -> [{scheduler, Index rem erlang:system_info(schedulers_online) + 1}].
+placement({program, _, _, all_schedulers, _}, Index) -> [{scheduler, Index rem erlang:system_info(schedulers_online) + 1}];
+placement(_, _) -> [{scheduler, 1}].
 
-conduct({program, Kinds, Scripts, _} = Program, Patience) ->
+conduct({program, Kinds, Scripts, Schedule, Kill} = Program, Patience) ->
     put(deadline, erlang:monotonic_time(millisecond) + Patience),
     Everyone = [start(Role, placement(Program, Index)) || {Index, Role} <- lists:enumerate(Kinds ++ Scripts)],
+    Victim =
+        case {Kill, Kinds} of
+            {{kill_server, Index, _}, [_ | _]} -> lists:nth(Index rem length(Kinds) + 1, Everyone);
+            _ -> none
+        end,
     World = #world{
         conductor = self(),
         outsider = spawn_opt(fun() -> outsider([]) end, placement(Program, 0)),
         servers = lists:zip(Kinds, lists:sublist(Everyone, length(Kinds))),
         everyone = Everyone,
         rollbacks = rewind_test:tally(),
-        records = ets:new(records, [public, duplicate_bag])
+        records = ets:new(records, [public, duplicate_bag]),
+        taking_turns = Schedule =:= taking_turns,
+        victim = Victim
     },
-    _ = [monitor(process, Pid) || Pid <- Everyone],
+    _ = [monitor(process, Pid) || Pid <- Everyone -- [Victim]],
     _ = [Pid ! {world, World} || Pid <- Everyone],
+    _ = Victim =:= none orelse kill(Victim, element(3, Kill)),
     try
         Logs = quiet(World, #{}),
-        rewind_prop_oracle:check(Logs),
-        eventually(fun() -> rewind_prop_oracle:hook_faults(Logs, ets:tab2list(World#world.records)) end),
+        rewind_prop_oracle:check(rewind_prop_oracle:without(Victim, Logs)),
+        eventually(fun() -> rewind_prop_oracle:hook_faults(Logs, hook_records(World)) end),
         eventually(fun() -> leaks(World) end)
     catch
         throw:{fault, Fault} -> {Fault, [{Pid, describe(Pid)} || Pid <- Everyone ++ children(World), is_process_alive(Pid)]}
     after
         stop(World)
     end.
+
+kill(Victim, Yields) ->
+    yield(Yields),
+    exit(Victim, kill),
+    rewind_test:dead(Victim).
+
+hook_records(#world{records = Records, victim = Victim}) ->
+    [Record || {_, {Author, _}} = Record <- ets:tab2list(Records), Author =/= Victim].
 
 start(gen_server, Options) ->
     {ok, Pid} = gen_server:start(rewind_prop_actor, [], [{spawn_opt, Options}]),
@@ -61,9 +77,9 @@ outsider(Log) ->
 
 %% A log arrives once it is stable, and by then what it sent is in the mailboxes. So when a round
 %% of asking changes nothing, every process has had all its messages.
-quiet(#world{everyone = Everyone, outsider = Outsider} = World, Known) ->
+quiet(#world{everyone = Everyone, outsider = Outsider, victim = Victim} = World, Known) ->
     Round = {self(), make_ref()},
-    Asked = [Pid || Pid <- [Outsider | Everyone], not has_ended(Pid, Known)],
+    Asked = [Pid || Pid <- [Outsider | Everyone], Pid =/= Victim, not has_ended(Pid, Known)],
     _ = [Pid ! {report, Round} || Pid <- Asked],
     case lists:foldl(fun(Pid, Logs) -> collect(Round, Pid, Logs) end, Known, Asked) of
         Known -> Known;
@@ -83,10 +99,10 @@ collect(Round, Pid, Logs) ->
 has_ended(Pid, Logs) ->
     lists:prefix([ended], maps:get(Pid, Logs, [])).
 
-leaks(#world{everyone = Everyone} = World) ->
+leaks(#world{everyone = Everyone, victim = Victim} = World) ->
     [{Gauge, Count} || {Gauge, Count} <- maps:to_list(maps:with([checkpoints, events, held], rewind:stats())), Count =/= 0] ++
         [{alive, Child} || Child <- children(World), is_process_alive(Child)] ++
-        [{undone_report, Pid} || {ended, Pid, _} <- rewind_test:mailbox()] ++
+        [{undone_report, Pid} || {ended, Pid, _} <- rewind_mailbox:inspect(messages), Pid =/= Victim] ++
         lists:flatmap(fun left_in/1, Everyone).
 
 left_in(Pid) ->
