@@ -106,6 +106,12 @@ impl<T> Ops<'_, T> {
             let post = member.inbox.get(&id).filter(|post| post.route == Route::Direct);
             let Some(post) = post.filter(|_| is_next && !process.is_relaying()) else { return Ok(None) };
             let item = Item { id, from: post.from.pid, route: post.route, body: copy(&post.body) };
+            let (from, releases) = (item.from, post.releases);
+            // A take asks only once for a look at the real mailbox, so it is left to the caller's own.
+            let in_order = |sender: &Process<T>| !sender.is_relaying() && sender.releases.load(Acquire) == releases;
+            if !group.members.get(&from).is_some_and(|sender| in_order(&sender.process)) {
+                return Ok(None);
+            }
             let Taken::Done(point) = group.take(self, pid, id, Place::Resumable)? else { return Ok(None) };
             let Some(member) = group.members.get_mut(&pid) else { return Ok(None) };
             member.unseen.remove(0);
