@@ -221,7 +221,9 @@ impl<T> Ops<'_, T> {
                 process.dead.store(true, Release);
             }
         }
-        group.members.insert(process.pid, Box::new(Member::new(process.clone())));
+        let mut member = Box::new(Member::new(process.clone()));
+        group.spares.equip(&mut member);
+        group.members.insert(process.pid, member);
         group.touch(process.pid);
         true
     }

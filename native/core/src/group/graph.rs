@@ -48,7 +48,7 @@ impl<T> Group<T> {
             witness,
             ins: SmallVec::new(),
             outs: SmallVec::new(),
-            events: Vec::new(),
+            events: self.spares.events(),
         };
         self.segs.insert(id, Box::new(seg));
         if let Some(check) = self.checks.get_mut(&witness) {

@@ -4,6 +4,7 @@ mod graph;
 mod member;
 mod segment;
 mod settle;
+mod spares;
 mod undo;
 
 pub(crate) use graph::{Direction, Through};
@@ -38,6 +39,7 @@ pub(crate) struct Group<T> {
     pub border: Option<Box<Border>>,
     /// The recordings that may follow some of its segments.
     pub tapes: Vec<Arc<crate::Tape>>,
+    pub spares: spares::Spares<T>,
     /// Members that the running operation may have left with nothing to keep them here.
     touched: SmallVec<[Pid; 4]>,
 }
@@ -54,6 +56,7 @@ impl<T> Default for Group<T> {
             waiters: 0,
             border: None,
             tapes: Vec::new(),
+            spares: spares::Spares::default(),
             touched: SmallVec::new(),
         }
     }
@@ -135,7 +138,8 @@ impl<T> Group<T> {
         member.admit_next(ops);
         if member.is_idle() {
             self.unblock(pid);
-            if let Some(member) = self.members.remove(&pid) {
+            if let Some(mut member) = self.members.remove(&pid) {
+                self.spares.strip(&mut member);
                 *member.process.group.lock() = None;
                 if dead {
                     ops.engine.processes.remove_if(&pid, |_, known| Arc::ptr_eq(known, &member.process));

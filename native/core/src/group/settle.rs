@@ -65,7 +65,7 @@ impl<T> Group<T> {
         let mut hooks = Vec::new();
         let mut freed: SmallVec<[(Pid, bool); 8]> = SmallVec::new();
         for id in stable {
-            let Some(seg) = self.remove_segment(ops, id) else { continue };
+            let Some(mut seg) = self.remove_segment(ops, id) else { continue };
             if let Some(member) = self.members.get_mut(&id.pid) {
                 // Whatever precedes a stable segment is stable, so these pops add up to a prefix.
                 member.segs.pop_front();
@@ -75,7 +75,7 @@ impl<T> Group<T> {
             if let Some(check) = seg.check() {
                 self.close(ops, check, Status::Settled);
             }
-            for event in seg.events {
+            for event in seg.events.drain(..) {
                 match event.step {
                     Step::Send { to, id: post } => {
                         let parcel = self.withdraw(ops, to, post).and_then(|post| parcel(to, post.route, post.body));
@@ -89,10 +89,15 @@ impl<T> Group<T> {
                     _ => {}
                 }
             }
+            self.spares.keep_events(seg.events);
         }
-        self.release(ops, mail);
-        hooks.sort_unstable_by_key(|(time, ..)| *time);
-        self.run_hooks(ops, hooks);
+        if !mail.is_empty() {
+            self.release(ops, mail);
+        }
+        if !hooks.is_empty() {
+            hooks.sort_unstable_by_key(|(time, ..)| *time);
+            self.run_hooks(ops, hooks);
+        }
         for (pid, urgent) in freed {
             self.notify(ops, pid, urgent);
         }

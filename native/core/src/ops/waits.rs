@@ -77,6 +77,9 @@ impl<T> Group<T> {
     pub(crate) fn unblock(&mut self, pid: Pid) {
         let Some(member) = self.members.get_mut(&pid) else { return };
         self.waiters -= usize::from(member.waits_for.take().is_some());
+        if member.awaits.is_empty() {
+            return;
+        }
         for other in std::mem::take(&mut member.awaits) {
             if let Some(other) = self.members.get_mut(&other) {
                 other.awaited = other.awaited.saturating_sub(1);

@@ -1,0 +1,45 @@
+//! The emptied containers of segments and members that have gone, for the next ones to use.
+
+use super::{Event, Member, Post};
+use crate::{PostId, SegId};
+use rustc_hash::FxHashMap;
+use std::collections::VecDeque;
+
+/// How many of each kind a group keeps, and how large they may be.
+const KEPT: usize = 8;
+
+type Containers<T> = (VecDeque<SegId>, FxHashMap<PostId, Post<T>>);
+
+pub(crate) struct Spares<T> {
+    events: Vec<Vec<Event<T>>>,
+    members: Vec<Containers<T>>,
+}
+
+impl<T> Default for Spares<T> {
+    fn default() -> Self {
+        Spares { events: Vec::new(), members: Vec::new() }
+    }
+}
+
+impl<T> Spares<T> {
+    pub fn events(&mut self) -> Vec<Event<T>> {
+        self.events.pop().unwrap_or_default()
+    }
+
+    pub fn keep_events(&mut self, events: Vec<Event<T>>) {
+        if self.events.len() < KEPT && events.capacity() <= KEPT && events.is_empty() {
+            self.events.push(events);
+        }
+    }
+
+    pub fn equip(&mut self, member: &mut Member<T>) {
+        (member.segs, member.inbox) = self.members.pop().unwrap_or_default();
+    }
+
+    /// Only for an idle member, whose containers are empty.
+    pub fn strip(&mut self, member: &mut Member<T>) {
+        if self.members.len() < KEPT && member.segs.capacity().max(member.inbox.capacity()) <= KEPT {
+            self.members.push((std::mem::take(&mut member.segs), std::mem::take(&mut member.inbox)));
+        }
+    }
+}
