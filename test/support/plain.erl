@@ -7,8 +7,11 @@
 
 call(Server, Request) -> gen_server:call(Server, Request, 60000).
 
-%% Leaves a frame under the fun.
-apply(Fun) -> hd([Fun()]).
+%% Leaves a frame under the fun. It takes a later call to keep the emulator from making this a tail call.
+apply(Fun) ->
+    Value = Fun(),
+    erlang:yield(),
+    Value.
 
 swallow(Fun) ->
     try Fun() catch _:_ -> swallowed end.
