@@ -34,9 +34,14 @@ wait(Reason, Sleep) ->
         stable ->
             ok;
         ok ->
-            %% A watcher that comes after this look finds the end in the engine.
+            %% A watcher that comes after this look finds the end in the engine. One that came just
+            %% before shows only once the signals are fetched, and a caller's monitor may lag its post.
+            absorb(),
+            _ = rewind_mailbox:inspect(message_queue_len),
+            #state{stash = Stash, view = View} = rewind_state:read(),
+            Callers = [From || #post{from = From, message = {Label, _, _}} <- Stash ++ View, Label =:= '$gen_call' orelse Label =:= system],
             [{links, Links}, {monitored_by, Monitors}] = process_info(self(), [links, monitored_by]),
-            Watchers = lists:usort([Pid || Pid <- Links ++ Monitors, is_pid(Pid), node(Pid) =:= node()]),
+            Watchers = lists:usort([Pid || Pid <- Callers ++ Links ++ Monitors, is_pid(Pid), node(Pid) =:= node()]),
             _ = [rewind_engine:run({notice, self(), Watcher}) || Watcher <- Watchers],
             linger(Sleep)
     end.

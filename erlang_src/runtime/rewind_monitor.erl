@@ -219,7 +219,8 @@ down(Id, Ref, #monitor{pid = Pid, object = Object, tag = Tag}, Reason) ->
 %% signals that it gets at once in the view.
 -spec watch_ended(term(), fun((rewind_nif:post_id()) -> [#post{}])) -> ok.
 watch_ended(Pid, Signals) ->
-    _ = rewind_nif:is_engaged(Pid) andalso rewind_engine:run({notice, Pid, self()}) =:= true andalso rewind_history:sync(),
+    %% The VM may hold a new monitor back. Asking for liveness delivers it, for an end that comes later.
+    _ = rewind_nif:is_engaged(Pid) andalso is_process_alive(Pid) andalso rewind_engine:run({notice, Pid, self()}) =:= true andalso rewind_history:sync(),
     case get(?STATE) of
         #state{ended = #{Pid := {Id, _}}, view = View} = State ->
             Posts = Signals(Id),
