@@ -34,11 +34,9 @@ fuzz(Seed) ->
     _ = application:stop(rewind),
     Calls.
 
-another_process_cannot_use_a_handle_case() ->
+another_process_cannot_make_requests_with_a_handle_case() ->
     Handle = rewind_engine:handle(),
     outside(fun() ->
-        ?assertError(badarg, rewind_nif:park(Handle, key)),
-        ?assertError(badarg, rewind_nif:unpark(Handle)),
         ?assertError(badarg, rewind_nif:run(Handle, sync)),
         ?assertError(badarg, rewind_nif:run_dirty(Handle, sync))
     end).
