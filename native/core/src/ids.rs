@@ -8,7 +8,7 @@ impl Pid {
     /// No host numbers a process with all of these bits.
     const PROXY: u64 = 1 << 63 | 0xF;
 
-    pub(crate) fn proxy(serial: u64) -> Pid {
+    pub fn proxy(serial: u64) -> Pid {
         Pid(Pid::PROXY | serial << 4)
     }
 

@@ -99,8 +99,9 @@ impl<T> Group<T> {
     #[cold]
     pub(crate) fn patrol_border(&mut self, ops: Ops<'_, T>) {
         let Some(border) = &mut self.border else { return };
+        let after_loss = Some(ops.tables()).is_some_and(|tables| tables.patrols <= tables.last_loss);
         for seed in border.seeds.values_mut() {
-            seed.wait = seed.wait.saturating_sub(1);
+            seed.wait = if after_loss { 0 } else { seed.wait.saturating_sub(1) };
         }
         for tie in border.ties.values_mut() {
             if let End::Export(export) = &mut tie.end {

@@ -17,6 +17,9 @@ impl<T> Ops<'_, T> {
             return;
         }
         let peer = tables.peers.remove(name);
+        if peer.as_ref().is_some_and(|peer| peer.link.is_some()) {
+            tables.last_loss = tables.patrols + 1;
+        }
         let mut pids: Vec<Pid> = tables.ties.values().filter(|(_, its)| *its == session).map(|(pid, _)| *pid).collect();
         let rounds = tables.rounds.iter().filter(|(_, round)| !round.committed && round.nodes.contains_key(name));
         for id in rounds.map(|(id, _)| *id).collect::<Vec<_>>() {
@@ -102,7 +105,7 @@ impl<T> Group<T> {
         let mut tables = ops.tables();
         let failed = border.at(seg).filter(|(_, tie)| tie.export().is_some() && tie.failed.is_some());
         for id in failed.map(|(id, _)| id).collect::<Vec<_>>() {
-            let wave = super::frame::Wave { id, cause: Cause::Dependency, reach: 0 };
+            let wave = super::frame::Wave { id, cause: Cause::Dependency, reach: 0, void: false };
             if let Some(tie) = border.remove(ops, &mut tables, id, Fate::Killed { wave: id }) {
                 tables.send_on(ops, &tie.link, Frame::Kill { tie: id, wave, heirs: Vec::new() });
             }

@@ -117,6 +117,8 @@ pub(crate) struct Wave {
     pub cause: Cause,
     /// For how many more hops it collects what the owner has to keep depending on.
     pub reach: u8,
+    /// The dead segment depended on another checkpoint that the wave has undone whole.
+    pub void: bool,
 }
 
 /// A live segment that a dead one depended on.

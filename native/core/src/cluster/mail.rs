@@ -109,6 +109,9 @@ impl<T> Ops<'_, T> {
                 return self.at_border(Some(proxy), count).map(drop);
             }
             let receiver = self.engine.process(to);
+            if matches!(kind, Kind::Tell | Kind::Ask) && inbound.as_ref().is_some_and(|i| i.route == Route::Direct) {
+                receiver.suspect_buffers();
+            }
             let landed = if_there(self.in_joint_group(&proxy, &receiver, |group| {
                 if count(group).is_some()
                     && let Some(inbound) = inbound.take()
@@ -124,10 +127,7 @@ impl<T> Ops<'_, T> {
         match (inbound.take(), kind) {
             (None, _) | (_, Kind::LetThrough) => {}
             (Some(inbound), Kind::Spawn) => errands.push(Errand::Start(to, inbound.body, None)),
-            (Some(inbound), _) => match parcel(to, inbound.route, inbound.body) {
-                Some(Parcel::To(to, message)) if errands.is_empty() => self.host.deliver(to, &message),
-                other => errands.extend(other.map(Errand::Relay)),
-            },
+            (Some(inbound), _) => errands.extend(parcel(to, inbound.route, inbound.body).map(Errand::Relay)),
         }
         Ok(())
     }

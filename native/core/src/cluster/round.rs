@@ -20,7 +20,7 @@ const NAMED: usize = 8;
 const TRIES: u32 = 3;
 /// How often a commit may be turned away by ever new open checkpoints.
 const POSTPONEMENTS: u32 = 16;
-/// After this many patrols a seed is tried again, in case its nudge was lost with a session.
+/// After this many patrols a seed is tried again, even without a nudge.
 const PATIENCE: u32 = 100;
 /// How many rounds one look starts for exports that no commit has taken along.
 const STRAYS: usize = 8;

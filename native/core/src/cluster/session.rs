@@ -61,7 +61,7 @@ impl<T> Ops<'_, T> {
         let id = tables.fresh();
         let peer = tables.peers.entry(name.to_owned()).or_default();
         peer.carrier = Some((Session(id.serial), carrier));
-        peer.summoned = true;
+        (peer.summoned, peer.urgent) = (true, true);
         peer.outbox.push_front((Frame::Hello { incarnation: id.node }, None));
         Session(id.serial)
     }
@@ -70,7 +70,8 @@ impl<T> Ops<'_, T> {
     pub fn next_packet(self, name: &str, session: Session) -> Option<Packet<T>> {
         let mut tables = self.tables();
         let peer = tables.peers.get_mut(name).filter(|peer| peer.carrier.is_some_and(|(live, _)| live == session))?;
-        peer.summoned = !peer.outbox.is_empty();
+        peer.urgent &= !peer.outbox.is_empty();
+        peer.summoned = peer.urgent;
         if !peer.summoned {
             return None;
         }
@@ -100,6 +101,7 @@ impl<T> Ops<'_, T> {
                 log::warn!("a malformed packet from {name} is refused");
             }
             peer.outbox.push_back((Frame::Ping, None));
+            peer.urgent = true;
         })?;
         if let (None, 1, Some(&Frame::Hello { incarnation })) = (&peer.link, number, frames.first()) {
             peer.link = Some(Arc::new(Link { node: Node { name: name.to_owned(), incarnation }, session }));

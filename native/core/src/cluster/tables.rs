@@ -26,6 +26,8 @@ pub(crate) struct Peer<T> {
     pub inbox: VecDeque<(Frame, Option<Inbound<T>>)>,
     /// The carrier is going to empty the outbox.
     pub summoned: bool,
+    /// Something in the outbox cannot wait for other traffic.
+    pub urgent: bool,
     pub sent: u64,
     pub received: u64,
 }
@@ -33,7 +35,7 @@ pub(crate) struct Peer<T> {
 impl<T> Default for Peer<T> {
     fn default() -> Self {
         let (outbox, inbox) = Default::default();
-        Peer { carrier: None, link: None, outbox, inbox, summoned: false, sent: 0, received: 0 }
+        Peer { carrier: None, link: None, outbox, inbox, summoned: false, urgent: false, sent: 0, received: 0 }
     }
 }
 
@@ -75,7 +77,7 @@ pub(crate) struct Tables<T> {
     pub relaying: Vec<Arc<Process<T>>>,
     pub rounds: BTreeMap<Id, Round>,
     pub parts: BTreeMap<Id, Part>,
-    /// What others may ask about: whether a round committed, and its coordinator's incarnation is in its id.
+    /// What others may ask about: whether a round has committed.
     pub outcomes: BTreeMap<Id, bool>,
     /// The unanswered kills, each with the fanout that it belongs to.
     pub kills: BTreeMap<Id, (Id, Session)>,
@@ -83,6 +85,8 @@ pub(crate) struct Tables<T> {
     /// This patrol's, and the last one's.
     pub recent: [Recent; 2],
     pub patrols: u64,
+    /// The patrol before which a session was last lost, and a nudge may have been.
+    pub last_loss: u64,
 }
 
 impl<T> Default for Tables<T> {
@@ -103,6 +107,7 @@ impl<T> Default for Tables<T> {
             fanouts: FxHashMap::default(),
             recent: Default::default(),
             patrols: 0,
+            last_loss: 0,
         }
     }
 }
@@ -195,6 +200,7 @@ impl<T> Tables<T> {
 
 impl<T> Peer<T> {
     pub fn summon(&mut self, ops: Ops<'_, T>, name: &str) {
+        self.urgent = true;
         if !std::mem::replace(&mut self.summoned, true) {
             ops.host.summon_carrier(self.carrier.map(|(_, pid)| pid), name);
         }

@@ -24,6 +24,8 @@ pub(crate) struct Ghost {
     pub seg: SegId,
     /// The sources whose steps the wave has undone.
     tainted: Vec<SegId>,
+    /// As in [`Wave`].
+    void: bool,
     /// As in [`Mode::Report`].
     reports: bool,
 }
@@ -69,7 +71,9 @@ impl<T> Group<T> {
         let owner = start.pid;
         let leaves = self.has_exports_in(dead);
         let incoming = self.border.as_mut().and_then(|border| border.incoming.take());
-        let mut wave = incoming.as_ref().map_or_else(|| Wave { id: ops.tables().fresh(), cause, reach: 0 }, |i| i.wave);
+        let mut wave = incoming
+            .as_ref()
+            .map_or_else(|| Wave { id: ops.tables().fresh(), cause, reach: 0, void: false }, |i| i.wave);
         let mut ghost = None;
         if let Some(sources) = sources.filter(|sources| leaves && !sources.is_empty()) {
             ghost = self.raise_ghost(ops, wave.id, start, dead, mode);
@@ -98,7 +102,8 @@ impl<T> Group<T> {
                     }
                 }
             }
-            let wave = Wave { reach: wave.reach.saturating_sub(1), ..wave };
+            let void = wave.reach > 1 && self.rests_on_void(seg, dead, start, wave.void);
+            let wave = Wave { reach: wave.reach.saturating_sub(1), void, ..wave };
             tables.send_on(ops, &link, Frame::Kill { tie: id, wave, heirs });
             tables.kills.insert(id, (fanout, link.session));
             unanswered += 1;
@@ -136,6 +141,21 @@ impl<T> Group<T> {
         heirs
     }
 
+    /// Whether `seg` depends on a checkpoint that is undone whole, though it began apart from `start`.
+    /// `void` says that of `start` itself.
+    fn rests_on_void(&self, seg: SegId, dead: &Segs, start: SegId, void: bool) -> bool {
+        let began_apart =
+            |id: SegId| self.members.get(&id.pid).and_then(|m| m.before(id)).is_none_or(|b| !dead.contains(&b));
+        let seen = self.reach_within([seg], Direction::Up, Through::Causal, |_, edge| dead.contains(&edge.seg));
+        seen.into_iter().any(|id| {
+            if id.pid == start.pid {
+                void
+            } else {
+                !id.pid.is_proxy() && self.check_at(id).is_some() && began_apart(id)
+            }
+        })
+    }
+
     fn is_tainted(&self, source: SegId, head: SegId) -> bool {
         self.border.as_ref().is_some_and(|border| {
             border.import_at(source).is_some_and(|(_, import)| import.tainted)
@@ -155,6 +175,7 @@ impl<T> Group<T> {
     fn raise_ghost(&mut self, ops: Ops<'_, T>, wave: Id, start: SegId, dead: &Segs, mode: Mode) -> Option<SegId> {
         let owner = self.members.get(&start.pid)?;
         let (heirs, before) = (self.heirs(owner.top()?, dead, start.pid), owner.before(start));
+        let void = self.rests_on_void(owner.top()?, dead, start, false);
         let process = ops.new_proxy();
         let shared = owner.process.group.lock().clone();
         *process.group.lock() = shared;
@@ -163,7 +184,7 @@ impl<T> Group<T> {
         self.touch(pid);
         let seg = self.start_proxy(ops, pid, false)?;
         let mut ghost =
-            Ghost { wave, seg, tainted: Vec::new(), reports: mode == Mode::Report && self.is_resumable(start) };
+            Ghost { wave, seg, tainted: Vec::new(), void, reports: mode == Mode::Report && self.is_resumable(start) };
         for (source, tainted) in heirs {
             self.link(source, seg, true);
             if tainted && before.is_none_or(|before| !self.is_covered(source, before)) {
@@ -175,11 +196,13 @@ impl<T> Group<T> {
     }
 
     /// Takes the wave's ghost out of the way of the rollback from `proxy`.
-    fn spare_ghost(&mut self, wave: Id, proxy: SegId) -> Option<()> {
-        let index = self.border.as_ref()?.ghosts.iter().position(|ghost| ghost.wave == wave)?;
+    fn spare_ghost(&mut self, wave: Wave, proxy: SegId) -> Option<()> {
+        let index = self.border.as_ref()?.ghosts.iter().position(|ghost| ghost.wave == wave.id)?;
         let seg = self.border.as_ref()?.ghosts[index].seg;
         let dead = self.condemn(proxy, Mode::Resume);
         let heirs = dead.contains(&seg).then(|| self.heirs(seg, &dead, proxy.pid))?;
+        let void = self.rests_on_void(seg, &dead, proxy, wave.void);
+        self.border.as_mut()?.ghosts[index].void |= void;
         for edge in std::mem::take(&mut self.segs.get_mut(&seg)?.ins) {
             if let Some(tail) = self.segs.get_mut(&edge.seg) {
                 tail.outs.retain(|out| out.seg != seg);
@@ -195,7 +218,7 @@ impl<T> Group<T> {
     fn lay_ghost(&mut self, ops: Ops<'_, T>, seg: SegId) -> Option<()> {
         let ghosts = &mut self.border.as_mut()?.ghosts;
         let ghost = ghosts.swap_remove(ghosts.iter().position(|ghost| ghost.seg == seg)?);
-        if ghost.reports && !ghost.tainted.is_empty() {
+        if ghost.reports && (ghost.void || !ghost.tainted.is_empty()) {
             self.undo_from(ops, seg, Cause::Dependency, Mode::Resume);
             return Some(());
         }
@@ -226,7 +249,7 @@ impl<T> Ops<'_, T> {
                 group.link(source, seg, true);
             }
             if wave.reach > 0 {
-                group.spare_ghost(wave.id, seg);
+                group.spare_ghost(wave, seg);
             }
             group.border.as_mut()?.incoming = Some(Incoming { wave, link: from.clone(), tie: id });
             group.undo_from(self, seg, wave.cause, Mode::Resume);

@@ -142,7 +142,10 @@ impl<T> Group<T> {
                 self.spares.strip(&mut member);
                 *member.process.group.lock() = None;
                 if dead {
-                    ops.engine.processes.remove_if(&pid, |_, known| Arc::ptr_eq(known, &member.process));
+                    // A proxy may have joined another group already.
+                    let is_free =
+                        |known: &Arc<_>| Arc::ptr_eq(known, &member.process) && member.process.group.lock().is_none();
+                    ops.engine.processes.remove_if(&pid, |_, known| is_free(known));
                 }
             }
         }

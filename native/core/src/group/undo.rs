@@ -64,7 +64,8 @@ impl<T> Group<T> {
         } else if mode != Mode::Resume {
             legacy = Some(self.legacy(start, &dead, mode));
             // What the owner has seen of other nodes is judged once they have answered.
-            let judges = mode == Mode::Report && self.is_resumable(start) && !self.has_exports_in(&dead);
+            let is_deferred = legacy.as_ref().is_some_and(|l| !l.sources.is_empty()) && self.has_exports_in(&dead);
+            let judges = mode == Mode::Report && self.is_resumable(start) && !is_deferred;
             if judges && legacy.take_if(|legacy| legacy.tainted).is_some() {
                 (cause, mode) = (Cause::Dependency, Mode::Resume);
             }
