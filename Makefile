@@ -13,6 +13,10 @@ compile: setup
 demo: compile
 	@sh scripts/run-example.sh bank
 
+.PHONY: demo-cluster
+demo-cluster: compile
+	@sh scripts/run-example.sh cluster examples/bank/account.erl
+
 test: setup
 	@sh scripts/setup.sh browser
 	cargo test --locked --workspace
@@ -47,7 +51,7 @@ clean:
 .PHONY: bench
 bench: compile
 	@mkdir -p _build/bench
-	@erlc -Werror +warn_missing_spec_all -pa _build/default/lib/rewind/ebin -o _build/bench bench/*.erl
+	@erlc -Werror +warn_missing_spec_all -pa _build/default/lib/rewind/ebin -o _build/bench bench/*.erl examples/cluster/loopback.erl
 	@erl -noshell +P 1000000 -pa _build/default/lib/rewind/ebin _build/bench \
 		-eval 'rewind_bench:main([list_to_atom(Name) || Name <- init:get_plain_arguments()]).' -extra $(ONLY)
 

@@ -1,7 +1,7 @@
 %% @doc Transfers between two accounts, beside Mnesia's and beside plain calls.
 -module(bench_transfers).
 
--export([run/0, uncontended/0, load/4]).
+-export([run/0, uncontended/0, load/4, with_rewind/2, with_mnesia/4]).
 
 -define(TRANSFERS, 12800).
 

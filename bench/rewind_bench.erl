@@ -24,6 +24,7 @@ sections() ->
         {idle, fun bench_idle:run/0},
         {uncontended, fun bench_transfers:uncontended/0},
         {transfers, fun bench_transfers:run/0},
+        {cluster, fun rewind_bench_cluster:run/0},
         {scale, fun bench_scale:run/0},
         {compile, fun bench_compile:run/0},
         {endurance, fun bench_scale:endurance/0}

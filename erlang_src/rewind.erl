@@ -22,7 +22,7 @@
 -export([check/0, check/1, commit/1, rollback/1, restart/1]).
 -export([on_commit/1, on_rollback/1, irreversible/1]).
 -export([send/2, spawn/1, call/2, call/3, cast/2, recv/1]).
--export([active/0, info/1, history/1, stats/0]).
+-export([active/0, info/1, history/1, stats/0, resolve/2]).
 -export([instrument/1]).
 
 -export_type([checkpoint/0, check_options/0, transaction_options/0, reason/0, cause/0]).
@@ -84,9 +84,14 @@
     participants => [pid()],
     depends_on => [checkpoint()],
     held => non_neg_integer(),
-    irreversible => [action()]
+    irreversible => [action()],
+    nodes => [node()],
+    origin => node(),
+    in_doubt => node()
 }.
-%% `cause' is there once it is rolled back, and the other keys while it is unsettled.
+%% `cause' is there once it is rolled back, and the other keys while it is unsettled. `nodes' are
+%% the nodes that it has reached from this one. What comes from another node shows as a checkpoint
+%% with an `origin' in place of an owner. `in_doubt' names the lost node that was deciding it.
 
 -type action() :: #{action := term(), pid := pid(), module := module(), function := atom(), arity := arity(), line := non_neg_integer()}.
 %% An irreversible action, and where it was taken.
@@ -107,13 +112,14 @@
     checkpoints := non_neg_integer(),
     events := non_neg_integer(),
     held := non_neg_integer(),
+    in_doubt := non_neg_integer(),
     checks := non_neg_integer(),
     settled := non_neg_integer(),
     rolled_back := non_neg_integer(),
     deadlocks := non_neg_integer(),
     irreversible := non_neg_integer()
 }.
-%% The first three are gauges, and 0 at rest. The others are totals since the node started.
+%% The first four are gauges, and 0 at rest. The others are totals since the node started.
 
 -type instrument_error() ::
     not_found
@@ -254,7 +260,17 @@ history(Checkpoint) ->
 %% @doc Gauges and totals for the whole node.
 -spec stats() -> stats().
 stats() ->
-    maps:from_list(rewind_engine:ask(stats)).
+    maps:from_list([{in_doubt, rewind_cluster:in_doubt()} | rewind_engine:ask(stats)]).
+
+%% @doc Decides by hand the commits that this node is in doubt about because it has lost `Node', and
+%% returns how many there were. Other nodes in doubt learn the decision by asking.
+%%
+%% Use it only when `Node' is gone for good: if it comes back, it may have decided otherwise.
+-spec resolve(Node :: node(), Outcome :: commit | rollback) -> non_neg_integer().
+resolve(Node, Outcome) when is_atom(Node), Outcome =:= commit orelse Outcome =:= rollback ->
+    rewind_cluster:resolve(Node, Outcome);
+resolve(Node, Outcome) ->
+    error(badarg, [Node, Outcome]).
 
 %% @doc Instruments a compiled module from its debug info, and reloads it. Its file is not changed.
 %%

@@ -28,6 +28,9 @@
 %% which is how `terminate' finds the stable state.
 -define(BEFORE, '$rewind_before').
 
+%% The reply to a call on another node that has not been made, because the callee is an outsider.
+-define(OUTSIDER, '$rewind_outsider').
+
 %% How often a step is run again for a deadlock before its process gets the error.
 -define(MAX_DEADLOCKS, 8).
 
@@ -55,7 +58,7 @@
 %% A speculative message. For `down' and `exit' it is one that the sender's end implies.
 -record(post, {
     id :: rewind_nif:post_id(),
-    from :: pid(),
+    from :: pid() | {atom(), node()} | rewind_nif:proxy(),
     kind :: direct | {alias, reference()} | {down, reference()} | exit | failed_call,
     message :: term()
 }).
@@ -83,7 +86,7 @@
     %% How many real messages are older than the posts up to this id.
     backlog = {0, 0} :: {non_neg_integer(), non_neg_integer()},
     %% The processes that it knows to have ended speculatively.
-    ended = #{} :: #{pid() => {rewind_nif:post_id(), Reason :: term()}},
+    ended = #{} :: #{pid() | {atom(), node()} => {rewind_nif:post_id(), Reason :: term()}},
     %% Monitors, timers and tables that act as removed.
     masked = #{} :: #{term() => true},
     %% The checkpoints of the transactions that it is in, innermost first.
@@ -129,5 +132,5 @@
     keeps_point :: boolean(),
     receipts :: [{rewind_nif:post_id(), speculative | stable}],
     vanished :: [pid()],
-    changed :: [pid()]
+    changed :: [pid() | rewind_nif:proxy()]
 }).

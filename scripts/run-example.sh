@@ -1,10 +1,12 @@
 #!/bin/sh
-# Compiles examples/NAME against the built application, and runs NAME_demo:main().
+# Compiles examples/NAME, and any other files given, against the built application, and runs NAME_demo:main().
 set -eu
 cd "$(dirname "$0")/.."
 
 rewind=_build/default/lib/rewind/ebin
-out="_build/examples/$1"
+name=$1
+shift
+out="_build/examples/$name"
 mkdir -p "$out"
-erlc -Werror -pa "$rewind" -o "$out" "examples/$1"/*.erl
-exec erl -noshell -pa "$rewind" "$out" -eval "$1_demo:main(), halt()."
+erlc -Werror -pa "$rewind" -o "$out" "examples/$name"/*.erl "$@"
+exec erl -noshell -pa "$rewind" "$out" -eval "${name}_demo:main(), halt()."

@@ -7,7 +7,7 @@
 
 -include("../rewind_runtime.hrl").
 
--dialyzer({no_improper_lists, [tag/2, speculate/1, handed/4]}).
+-dialyzer({no_improper_lists, [tag/2, remote/1, speculate/1, handed/4]}).
 
 %% How long a transaction's first call queues behind other checkpoints before it goes ahead anyway.
 -define(QUEUE_TIME, 5).
@@ -18,7 +18,7 @@
     site :: rewind_effects:site(),
     %% The function that was called, for its exit reason and for calls that are not tracked.
     original :: original(),
-    pid :: pid(),
+    pid :: pid() | {atom(), node()},
     label :: atom(),
     request :: term(),
     timeout :: timeout(),
@@ -46,7 +46,10 @@ call(Site, Original, Server, Label, Request, Timeout) when
         Nobody when Nobody =:= undefined; Nobody =:= self() ->
             original(Original);
         Remote ->
-            outside(Site, Original, Remote)
+            case is_alive() andalso rewind_cluster:is_remote(Remote) andalso not (rewind_state:read())#state.untracked of
+                true -> remote(#call{site = Site, original = Original, pid = Remote, label = Label, request = Request, timeout = Timeout, deadline = unset});
+                false -> outside(Site, Original, Remote)
+            end
     end;
 call(_, Original, _, _, _, _) ->
     original(Original).
@@ -118,6 +121,22 @@ plain(#call{pid = Pid, timeout = Timeout} = Call) ->
             end;
         false ->
             again(Monitor, Call)
+    end.
+
+-spec remote(#call{}) -> term().
+remote(#call{pid = To} = Call) ->
+    Monitor = monitor(process, To, [{alias, demonitor}]),
+    Message = {Call#call.label, {self(), [alias | Monitor]}, Call#call.request},
+    case get(?STATE) =/= undefined andalso guarded(Monitor, fun() -> rewind_cluster:call(To, Monitor, Message) end) of
+        ok ->
+            look(Monitor, Call#call{late = is_map_key(To, (rewind_state:read())#state.ended)});
+        outsider ->
+            finish(Monitor, Call, {reply, ?OUTSIDER});
+        unreachable ->
+            finish(Monitor, Call, {exit, noconnection});
+        _ ->
+            _ = erlang:send(To, Message, [noconnect]),
+            look(Monitor, Call)
     end.
 
 -spec speculate(#call{}) -> term().
@@ -210,7 +229,7 @@ look(Monitor, #call{pid = Pid} = Call) ->
                 take(Monitor, Call, Post, {exit, if Call#call.late -> noproc; true -> Reason end})
             end;
         none ->
-            block(Monitor, Call, Pid)
+            block(Monitor, Call, if node(Pid) =:= node() -> Pid; true -> 'receive' end)
     end.
 
 -spec reply_in(reference(), [#bare{} | #post{}]) -> #bare{} | #post{} | none.
@@ -300,7 +319,7 @@ parked(Monitor, #call{pid = Pid, queued = Queued} = Call) ->
         {'DOWN', Monitor, _, _, Reason} ->
             rewind_engine:unpark(),
             %% The engine may hear of the death later than this, and it decides what is lost.
-            ok = rewind_nif:ask_dirty({gone, Pid}),
+            ok = if node(Pid) =:= node() -> rewind_nif:ask_dirty({gone, Pid}); true -> rewind_cluster:gone(Pid, Reason) end,
             receive
                 {?WAKE, Monitor, Point, Reply} -> handed(Monitor, Call, Point, Reply)
             after 0 -> finish(Monitor, Call, {exit, Reason})
@@ -359,13 +378,18 @@ expire(Monitor, Call) ->
 finish(Monitor, Call, Result) ->
     demonitor(Monitor, [flush]),
     _ = get(?STATE) =:= undefined orelse rewind_history:sync(),
-    deliver(Result, Call).
+    case Result of
+        {reply, ?OUTSIDER} -> outside(Call#call.site, Call#call.original, Call#call.pid);
+        _ -> deliver(Result, Call)
+    end.
 
 -spec deliver(result(), #call{}) -> term().
 deliver({reply, Reply}, _) -> Reply;
 deliver({exit, Reason}, Call) -> fail(Reason, Call).
 
 -spec fail(term(), #call{}) -> no_return().
+fail(noconnection, #call{pid = To} = Call) when is_tuple(To); node(To) =/= node() ->
+    fail({nodedown, rewind_cluster:node_of(To)}, Call);
 fail(Reason, #call{original = Original}) ->
     exit({Reason, Original}).
 

@@ -54,7 +54,7 @@ terminate(Site, {_, _, [Server, Reason, Timeout]} = Original) -> stop(Site, Orig
 stop(Site, {Module, Function, Arguments} = Original, Server, Reason, Timeout) ->
     _ = get(?STATE) =:= undefined orelse rewind_history:sync(),
     Target = rewind_state:is_speculative() andalso not (rewind_state:read())#state.untracked andalso rewind_call:where(Server),
-    case is_pid(Target) andalso node(Target) =:= node() andalso Target =/= self() andalso rewind_engine:ask({role, Target}) of
+    case if is_pid(Target), node(Target) =:= node() -> Target =/= self() andalso rewind_engine:ask({role, Target}); true -> rewind_cluster:role(Target) end of
         server ->
             Stop = fun() -> rewind_call:call(Site, Original, Target, system, {terminate, Reason}, Timeout) end,
             rewind_stack:attempt(Stop, fun

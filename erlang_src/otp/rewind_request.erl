@@ -37,7 +37,7 @@ request(Site, Behaviour, Server, Request) ->
 
 %% A speculative reply is only seen through a monitor that has been noted.
 -spec plain(behaviour(), term(), Found :: term(), term()) -> term().
-plain(Behaviour, _, Pid, Request) when is_pid(Pid), node(Pid) =:= node() ->
+plain(Behaviour, _, Pid, Request) when is_pid(Pid) ->
     Id = Behaviour:send_request(Pid, Request),
     rewind_monitor:note(Id, Pid, Pid, [{alias, demonitor}]),
     Id;
@@ -48,7 +48,7 @@ plain(Behaviour, Server, _, Request) ->
 speculate(Site, Behaviour, Server, Request) ->
     Found = rewind_call:where(Server),
     Local = is_pid(Found) andalso node(Found) =:= node(),
-    case Local andalso (rewind_call:is_managed(Found) orelse not is_process_alive(Found)) of
+    case if Local -> rewind_call:is_managed(Found) orelse not is_process_alive(Found); true -> rewind_cluster:role(Found) =/= unknown end of
         true ->
             Id = rewind_monitor:monitor(Site, process, Found, [{alias, demonitor}]),
             _ = rewind_send:send(Site, Found, {'$gen_call', {self(), [alias | Id]}, Request}),

@@ -43,6 +43,7 @@ wait(Reason, Sleep) ->
             [{links, Links}, {monitored_by, Monitors}] = process_info(self(), [links, monitored_by]),
             Watchers = lists:usort([Pid || Pid <- Callers ++ Links ++ Monitors, is_pid(Pid), node(Pid) =:= node()]),
             _ = [rewind_engine:run({notice, self(), Watcher}) || Watcher <- Watchers],
+            rewind_cluster:announce_end(Links ++ Monitors, Reason),
             linger(Sleep)
     end.
 

@@ -2,7 +2,7 @@
 %% @doc `on_commit' and `on_rollback'. The engine keeps the funs, so that they outlive a kill.
 -module(rewind_hooks).
 
--export([add/2, await/0, run_apart/1]).
+-export([add/2, expect/0, await/0, run_apart/1]).
 
 -include("../rewind_runtime.hrl").
 
@@ -10,13 +10,18 @@
 add(When, Hook) ->
     case get(?STATE) =/= undefined andalso rewind_history:step({hook, When, Hook}) of
         ok ->
-            put(?HOOKED, true),
-            ok;
+            expect();
         _ when When =:= on_commit ->
             run(Hook);
         _ ->
             ok
     end.
+
+%% @doc Makes `await/0' ask the engine, which counts a rollback on its way to other nodes as a hook.
+-spec expect() -> ok.
+expect() ->
+    put(?HOOKED, true),
+    ok.
 
 %% @doc Returns once the hooks of this process that are due have run, and its recordings are written.
 -spec await() -> ok.

@@ -20,7 +20,7 @@ info(#rewind_checkpoint{resource = Resource}) ->
         {{{rolled_back, Cause}, _, _}, _} ->
             #{status => rolled_back, cause => Cause};
         {{Status, Owner, Attempt}, {{_, Label}, Participants, DependsOn, Held, Irreversible}} when Status =/= settled ->
-            #{
+            rewind_cluster:info(Resource, #{
                 status => Status,
                 owner => Owner,
                 label => Label,
@@ -29,7 +29,7 @@ info(#rewind_checkpoint{resource = Resource}) ->
                 depends_on => checkpoints(DependsOn),
                 held => Held,
                 irreversible => Irreversible
-            };
+            });
         {{Status, _, _}, _} ->
             #{status => Status}
     end.
@@ -38,11 +38,11 @@ info(#rewind_checkpoint{resource = Resource}) ->
 history(#rewind_checkpoint{resource = Resource}) ->
     case rewind_engine:ask({history, Resource}) of
         closed -> [];
-        Events -> [(detail(Type, Detail))#{type => Type, pid => Pid} || {Pid, Type, Detail} <- Events]
+        Events -> [(detail(Type, Detail))#{type => Type, pid => Pid} || {Pid, Type, Detail} <- Events, is_pid(Pid)]
     end.
 
 -spec detail(atom(), term()) -> map().
-detail(_, none) -> #{};
+detail(_, Nobody) when Nobody =:= none; is_integer(Nobody) -> #{};
 detail(Type, {Checkpoint, _}) when Type =:= check; Type =:= commit -> #{checkpoint => Checkpoint};
 detail(send, Pid) -> #{to => Pid};
 detail(spawn, Pid) -> #{child => Pid};

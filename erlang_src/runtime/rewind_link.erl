@@ -28,7 +28,7 @@ unlink(_, Other) ->
     unlink(Other).
 
 %% @doc What the end of `From' means to a link, should there be one.
--spec signals(rewind_nif:post_id(), pid(), term()) -> [#post{}].
+-spec signals(rewind_nif:post_id(), pid() | {atom(), node()}, term()) -> [#post{}].
 signals(Id, From, Reason) ->
     [#post{id = Id, from = From, kind = exit, message = {'EXIT', From, Reason}} || is_linked(From)].
 

@@ -13,7 +13,7 @@
 -type match() :: fun((term()) -> boolean()) | none.
 
 %% @doc Brings the view up to date with the engine.
--spec update(none | [rewind_nif:post_id()], [{rewind_nif:post_id(), pid(), direct | alias | notice, term()}], #state{}) ->
+-spec update(none | [rewind_nif:post_id()], [{rewind_nif:post_id(), pid() | rewind_nif:proxy(), direct | alias | notice, term()}], #state{}) ->
     #state{}.
 update(none, [], State) ->
     State;
@@ -37,11 +37,14 @@ update(Remaining, Fresh, #state{stash = Stash, view = View, ended = Ended} = Sta
         ended = maps:filter(fun(_, {Id, _}) -> is_map_key(Id, Ids) end, Ended)
     }).
 
--spec reveal({rewind_nif:post_id(), pid(), direct | alias | notice, term()}, #state{}) -> {[#post{}], #state{}}.
+-spec reveal({rewind_nif:post_id(), term(), direct | alias | notice, term()}, #state{}) -> {[#post{}], #state{}}.
 reveal({Id, From, direct, Message}, State) ->
     {[#post{id = Id, from = From, kind = direct, message = Message}], State};
 reveal({Id, From, alias, {Alias, Message}}, State) ->
     {[#post{id = Id, from = From, kind = {alias, Alias}, message = Message}], State};
+reveal({Id, Proxy, notice, {Names, Reason}}, State) when is_integer(Proxy) ->
+    {Posts, Updated} = lists:mapfoldl(fun reveal/2, State, [{Id, Name, notice, Reason} || Name <- Names]),
+    {lists:append(Posts), Updated};
 reveal({_, From, notice, _}, #state{ended = Ended} = State) when is_map_key(From, Ended) ->
     {[], State};
 reveal({Id, From, notice, Reason}, #state{ended = Ended} = State) ->

@@ -15,9 +15,11 @@
 %% remembered than the process has monitors.
 -define(ONE_SHOTS, 1024).
 
+-type watched() :: pid() | {atom(), node()} | none.
+
 -record(monitor, {
-    %% `none' unless it is a local process.
-    pid :: pid() | none,
+    %% `none' unless it is a process. One on another node may be known by its name alone.
+    pid :: watched(),
     object :: term(),
     tag :: term(),
     %% Whether the first message through its alias removes it.
@@ -27,7 +29,7 @@
 
 -record(monitors, {
     by_ref = #{} :: #{reference() => #monitor{}},
-    by_pid = #{} :: #{pid() | none => #{reference() => true}},
+    by_pid = #{} :: #{watched() => #{reference() => true}},
     %% The size at which to look for monitors that have fired unnoticed.
     sweep_at = 16 :: pos_integer()
 }).
@@ -57,14 +59,15 @@ made(_, Speculative, Ref, Type, Item, Options) ->
     note(Ref, Pid, Object, Options),
     Ref.
 
--spec identify(term(), term()) -> {pid() | none, Object :: term()}.
+-spec identify(term(), term()) -> {watched(), Object :: term()}.
 identify(process, Name) when is_atom(Name) -> identify(process, {Name, node()});
-identify(process, {Name, Node} = Object) when Node =:= node() -> {local(whereis(Name)), Object};
-identify(_, Item) -> {local(Item), Item}.
+identify(process, {Name, Node} = Object) when Node =:= node() -> {watched(whereis(Name)), Object};
+identify(_, Item) -> {watched(Item), Item}.
 
--spec local(term()) -> pid() | none.
-local(Pid) when is_pid(Pid), node(Pid) =:= node() -> Pid;
-local(_) -> none.
+-spec watched(term()) -> watched().
+watched(Pid) when is_pid(Pid) -> Pid;
+watched({Name, Node} = Remote) when is_atom(Name), is_atom(Node), Node =/= node() -> Remote;
+watched(_) -> none.
 
 -spec demonitor(rewind_effects:site(), reference()) -> true.
 demonitor(Site, Ref) ->
@@ -94,14 +97,14 @@ are_options(Options) -> Options =:= [].
 -spec has_fired(reference()) -> boolean().
 has_fired(Ref) ->
     case monitors() of
-        #monitors{by_ref = #{Ref := #monitor{pid = Pid}}} when is_pid(Pid) -> not is_process_alive(Pid);
+        #monitors{by_ref = #{Ref := #monitor{pid = Pid}}} when node(Pid) =:= node() -> not is_process_alive(Pid);
         #monitors{} -> false
     end.
 
 %% @doc Notes a monitor that has just been made.
 -spec note(reference(), term(), Object :: term(), list()) -> ok.
 note(Ref, Target, Object, Options) ->
-    #monitor{pid = Pid} = Entry = entry(local(Target), Object, Options),
+    #monitor{pid = Pid} = Entry = entry(watched(Target), Object, Options),
     #monitors{by_ref = ByRef, by_pid = ByPid} = Monitors = sweep(monitors()),
     put(?MONITORS, Monitors#monitors{by_ref = ByRef#{Ref => Entry}, by_pid = ByPid#{Pid => (maps:get(Pid, ByPid, #{}))#{Ref => true}}}),
     case [Mode || {alias, Mode} <- Options] of
@@ -109,7 +112,7 @@ note(Ref, Target, Object, Options) ->
         Modes -> rewind_alias:note(Ref, lists:last(Modes))
     end.
 
--spec entry(pid() | none, term(), list()) -> #monitor{}.
+-spec entry(watched(), term(), list()) -> #monitor{}.
 entry(Pid, Object, []) ->
     #monitor{pid = Pid, object = Object, tag = 'DOWN', once = false};
 entry(Pid, Object, Options) ->
@@ -206,7 +209,7 @@ is_active(Ref) ->
     is_map_key(Ref, (monitors())#monitors.by_ref).
 
 %% @doc The messages that the end of `From' sends to this process's monitors.
--spec signals(rewind_nif:post_id(), pid(), term()) -> [#post{}].
+-spec signals(rewind_nif:post_id(), watched(), term()) -> [#post{}].
 signals(Id, From, Reason) ->
     #monitors{by_ref = ByRef, by_pid = ByPid} = monitors(),
     [down(Id, Ref, maps:get(Ref, ByRef), Reason) || Ref <- lists:sort(maps:keys(maps:get(From, ByPid, #{})))].

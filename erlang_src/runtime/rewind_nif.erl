@@ -5,7 +5,7 @@
 -export([attach/0, park/2, unpark/1, is_engaged/1, run/2, run_dirty/2, ask/1, ask_dirty/1]).
 -export([own_alias/1, alias_owner/1]).
 -export([new_tape/1, record/3, record_dirty/3, note/2, ended_tapes/1, unnamed/1, save/2]).
--export_type([handle/0, point/0, post_id/0, check_id/0, segment/0, cause/0, why/0, request/0, question/0, note/0]).
+-export_type([handle/0, point/0, post_id/0, check_id/0, segment/0, cause/0, why/0, proxy/0, request/0, question/0, note/0]).
 
 -on_load(load/0).
 
@@ -13,7 +13,9 @@
 -type point() :: pos_integer().
 -type post_id() :: pos_integer().
 -type check_id() :: non_neg_integer().
--type segment() :: {pid(), pos_integer()}.
+-type segment() :: {pid() | proxy(), pos_integer()}.
+%% In place of a pid: something on another node.
+-type proxy() :: non_neg_integer().
 -type cause() :: owner | dependency | deadlock | timeout | max_events | lost | nodedown.
 -type place() :: unknown | resumable | not_resumable.
 %% Why a process blocks: on a callee, on a segment turning stable, for a message, or for nothing.
@@ -33,6 +35,7 @@
     | {post, pid(), direct | alias, tell | ask | call | non_neg_integer(), Body :: term()}
     | {hold, Destination :: non_neg_integer(), {To :: term(), Message :: term()}}
     | {buffered, pid(), boolean()}
+    | {export, node(), rewind_cluster:kind(), rewind_inbound:body()}
     | {admit, pid(), post_id()}
     | {take | observe, post_id(), place()}
     | {block, why(), Key :: term()}
@@ -53,6 +56,7 @@
     | {status | info | history | expire | finish, reference()}
     | {role | restoring | gone, pid()}
     | {act_for, Proxy :: reference(), pid() | non_neg_integer() | on_commit, Body :: term()}
+    | {cluster, rewind_cluster:question()}
     | {next_job, non_neg_integer()}
     | {enlist, non_neg_integer() | janitor}
     | {patrol, Patience :: non_neg_integer()}

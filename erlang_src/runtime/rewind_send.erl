@@ -57,7 +57,8 @@ let_through(To) ->
     case rewind_engine:run({let_through, Target}) of
         Parcels when is_list(Parcels) -> rewind_worker:relay(Parcels);
         _ -> ok
-    end.
+    end,
+    rewind_cluster:let_through(To).
 
 -spec are_options(term()) -> boolean().
 are_options([Option | Options]) when Option =:= nosuspend; Option =:= noconnect -> are_options(Options);
@@ -74,13 +75,15 @@ post(To, Message) ->
             tell(Pid, {post, Pid, direct, intent(Message), Message});
         {_, none} ->
             false;
-        {_, Alias} when is_reference(Alias) ->
+        {_, Port} when is_port(Port) ->
+            hold(Port, Message);
+        {_, Alias} when is_reference(Alias), node(Alias) =:= node() ->
             case rewind_alias:owner(Alias) of
                 none -> hold(Alias, Message);
                 Owner -> tell(Owner, {post, Owner, alias, intent(Message), {Alias, Message}})
             end;
-        {_, Other} ->
-            hold(Other, Message)
+        {_, Remote} ->
+            is_exported(rewind_cluster:send(Remote, intent(Message), Message), Remote, Message)
     end.
 
 %% After its first post to a process, the engine asks what kind of mailbox that has.
@@ -93,6 +96,11 @@ tell(Pid, Post) ->
         Result ->
             is_posted(Result)
     end.
+
+%% A message for a node that cannot be reached is dropped, as a plain one would be.
+-spec is_exported(rewind_cluster:exported(), term(), term()) -> boolean().
+is_exported(outsider, To, Message) -> hold(To, Message);
+is_exported(Result, _, _) -> Result =/= stable.
 
 -spec hold(term(), term()) -> boolean().
 hold(To, Message) ->
@@ -120,6 +128,7 @@ post_reply({Pid, Tag}, Reply) ->
     Token = rewind_call:token(Tag),
     case get(?STATE) of
         #state{untracked = true} -> false;
+        _ when is_pid(Pid), node(Pid) =/= node(), node(Alias) =:= node(Pid) -> is_exported(rewind_cluster:reply(Pid, Alias, Message), Alias, Message);
         _ when not is_pid(Pid) orelse node(Pid) =/= node() -> post(if Alias =:= none -> Pid; true -> Alias end, Message);
         _ when Alias =:= none -> is_posted(rewind_history:step({post, Pid, direct, Token, Message}));
         _ -> is_posted(rewind_history:step({post, Pid, alias, Token, {Alias, Message}}))

@@ -3,7 +3,7 @@
 %% engine knows it, and starts in a context so that it can be run again.
 -module(rewind_spawn).
 
--export([spawn/2, own/1, adopt/1, begin_at/3, vanish/0]).
+-export([spawn/2, target/1, own/1, adopt/1, begin_at/3, vanish/0]).
 
 -compile({no_auto_import, [spawn/2]}).
 
@@ -44,9 +44,14 @@ split(spawn_monitor, What) -> {What, [monitor]};
 split(spawn_opt, Arguments) -> {lists:droplast(Arguments), lists:last(Arguments)}.
 
 -spec start(site(), erlang | proc_lib, atom(), list(), target(), term()) -> spawned().
-start(Site, Module, Function, Arguments, remote, _) ->
-    rewind_effects:report(Site, {Module, Function, length(Arguments)}),
-    apply(Module, Function, Arguments);
+start(Site, Module, Function, Arguments, {remote, Node, What}, Options) ->
+    case rewind_cluster:spawn(Module, Node, What, Options) of
+        Plain when is_atom(Plain) ->
+            _ = Plain =:= outsider andalso rewind_effects:report(Site, {Module, Function, length(Arguments)}),
+            apply(Module, Function, Arguments);
+        Spawned ->
+            Spawned
+    end;
 start(_, Module, Function, Arguments, invalid, _) ->
     apply(Module, Function, Arguments);
 start(Site, Module, Function, Arguments, {Body, InitialCall}, Options) ->
@@ -62,7 +67,7 @@ start(Site, Module, Function, Arguments, {Body, InitialCall}, Options) ->
             Spawned
     end.
 
--type target() :: {fun(() -> term()), mfa()} | remote | invalid.
+-type target() :: {fun(() -> term()), mfa()} | {remote, node(), What :: list()} | invalid.
 
 -spec target(list()) -> target().
 target([Fun]) when is_function(Fun, 0) ->
@@ -72,7 +77,10 @@ target([M, F, A]) when is_atom(M), is_atom(F), length(A) >= 0 ->
 target([Node | What]) when Node =:= node(), length(What) rem 2 =:= 1 ->
     target(What);
 target([Node | What]) when is_atom(Node), length(What) rem 2 =:= 1 ->
-    remote;
+    case target(What) of
+        {_, _} -> {remote, Node, What};
+        _ -> invalid
+    end;
 target(_) ->
     invalid.
 

@@ -73,6 +73,9 @@ handle_info({timeout, Timer, round}, #janitor{timer = Timer} = Janitor) ->
         {Micros, true} -> {noreply, Janitor#janitor{timer = erlang:start_timer(max(?PERIOD, Micros div 50), self(), round)}};
         {_, false} -> {noreply, Janitor#janitor{timer = none}}
     end;
+handle_info({dial, Node}, Janitor) ->
+    _ = rewind_carrier:dial(Node),
+    {noreply, Janitor};
 handle_info({log, Level, Text}, Janitor) ->
     logger:log(Level, "~ts", [Text], #{application => rewind, mfa => {?MODULE, handle_info, 2}}),
     {noreply, Janitor};

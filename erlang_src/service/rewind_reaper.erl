@@ -12,7 +12,7 @@
 
 %% @doc Waits until the undone spawns are gone and the others have undone their effects, so that the
 %% owner finds names free and tables as they were.
--spec await(Vanished :: [pid()], Changed :: [pid()]) -> ok.
+-spec await(Vanished :: [pid()], Changed :: [pid() | rewind_nif:proxy()]) -> ok.
 await([], []) ->
     ok;
 await(Vanished, Changed) ->
@@ -58,7 +58,9 @@ await_exit(Pid) ->
 is_child(Pid, Parent) ->
     node(Pid) =:= node() andalso process_info(Pid, parent) =:= {parent, Parent}.
 
--spec await_restored(pid(), rewind_receive:deadline(), non_neg_integer()) -> ok.
+-spec await_restored(pid() | rewind_nif:proxy(), rewind_receive:deadline(), non_neg_integer()) -> ok.
+await_restored(Proxy, _, _) when is_integer(Proxy) ->
+    rewind_hooks:expect();
 await_restored(Pid, Deadline, Round) ->
     case rewind_engine:ask({restoring, Pid}) =:= true andalso not is_calling_me(Pid, Round) andalso pause(Deadline, Round) of
         true -> await_restored(Pid, Deadline, Round + 1);

@@ -48,7 +48,10 @@ undone(ets) ->
         {Tables, {plain, rewind_ets, manage, packed}}
     ];
 undone(global) ->
-    [{[{register_name, [2, 3]}], {plain, rewind_names, register_global, packed}}];
+    [
+        {[{register_name, [2, 3]}], {plain, rewind_names, register_global, packed}},
+        {[{send, [2]}], {plain, rewind_cluster, send_global, spread}}
+    ];
 undone(gen_event) ->
     [
         {[{notify, [2]}], {plain, rewind_outside, same, spread}},

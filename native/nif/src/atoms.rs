@@ -17,6 +17,9 @@ rustler::atoms! {
     carry_on, report, resume, direct, alias, tell, ask, call, unknown, resumable, not_resumable,
     idle, receiver, server, receive_ = "receive",
 
+    // Other nodes.
+    cluster, export, next_packet, accept, resolve, dial, no_session, needless, malformed, version, undefined,
+
     // Results.
     rewound, stable, heavy, not_owner, closed, refused, speculative, wait, queued, ended, outsider,
     bare, needs_place, retry, restoring, restored, not_started, relay, hooks, reap, left_behind, rewind,

@@ -27,8 +27,12 @@ pub fn to_pid(term: Term<'_>) -> NifResult<Pid> {
     Ok(Pid(unsafe { std::mem::transmute::<ErlNifTerm, usize>(term.as_c_arg()) } as u64))
 }
 
+/// A proxy becomes an integer.
 pub fn from_pid(env: Env<'_>, pid: Pid) -> Term<'_> {
-    // SAFETY: every `Pid` in the engine was made by `to_pid`, from an immediate term.
+    if pid.is_proxy() {
+        return (pid.0 << 1 >> 5).encode(env);
+    }
+    // SAFETY: every other `Pid` in the engine was made by `to_pid`, from an immediate term.
     unsafe { Term::new(env, std::mem::transmute::<usize, ErlNifTerm>(pid.0 as usize)) }
 }
 
@@ -93,7 +97,15 @@ impl Host<Kept> for Beam<'_> {
     }
 
     fn describe(&self, pid: Pid) -> String {
-        format!("{:?}", from_pid(self.env, pid))
+        if pid.is_proxy() { "a process on another node".to_owned() } else { format!("{:?}", from_pid(self.env, pid)) }
+    }
+
+    fn summon_carrier(&self, carrier: Option<Pid>, peer: &str) {
+        crate::cluster::summon_carrier(self.env, carrier, peer);
+    }
+
+    fn handle(&self, checkpoint: &std::sync::Arc<rewind_core::Checkpoint<Kept>>) -> Option<Kept> {
+        Some(crate::cluster::handle(self.env, checkpoint))
     }
 
     fn render(&self, term: &Kept, aspect: Aspect) -> String {

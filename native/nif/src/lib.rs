@@ -3,6 +3,7 @@
 mod aliases;
 mod atoms;
 mod beam;
+mod cluster;
 mod decode;
 mod encode;
 mod handle;
@@ -20,7 +21,7 @@ use rewind_core::Engine;
 use rustler::{Env, Term};
 use std::sync::LazyLock;
 
-static ENGINE: LazyLock<Engine<Kept>> = LazyLock::new(Engine::default);
+static ENGINE: LazyLock<Engine<Kept>> = LazyLock::new(|| Engine::with_incarnation(cluster::incarnation()));
 
 fn load(env: Env<'_>, _: Term<'_>) -> bool {
     logging::install();

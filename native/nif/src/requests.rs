@@ -57,6 +57,7 @@ fn serve<'a>(env: Env<'a>, ops: Ops<'_, Kept>, me: &Me, request: &Request<'a>) -
         observe => ops.observe(me, PostId(request.get(1)?), place(request)?).to_term(env),
         admit => ops.admit(me, request.pid(1)?, PostId(request.get(2)?)).to_term(env),
         hold => ops.hold(me, request.get(1)?, Kept::of(me.pid, request.term(2)?)).to_term(env),
+        export => crate::cluster::export(env, ops, me, request)?,
         abandon => ops.abandon(me).to_term(env),
         adopt => match ENGINE.find(request.pid(1)?) {
             Some(parent) => ops.spawned(&parent, me.pid).to_term(env),
@@ -144,7 +145,7 @@ fn block<'a>(env: Env<'a>, ops: Ops<'_, Kept>, me: &Me, request: &Request<'a>) -
     let why = if let Ok(callee) = request.pid(1) {
         Blocked::Call(callee)
     } else if let Ok((pid, serial)) = request.get::<(Term<'_>, u64)>(1) {
-        Blocked::Stable(SegId { pid: crate::beam::to_pid(pid)?, serial })
+        Blocked::Stable(SegId { pid: crate::beam::to_pid(pid).or_else(|_| pid.decode().map(Pid::proxy))?, serial })
     } else {
         request.choice(1, &[(atoms::receive_(), Blocked::Receive), (atoms::idle(), Blocked::Idle)])?
     };

@@ -68,6 +68,7 @@ fn serve<'a>(env: Env<'a>, ops: Ops<'_, Kept>, dirty: bool, request: &Request<'a
             other => other.map(|_| None::<bool>).to_term(env),
         },
         finish => request.get::<&Taken>(1)?.finish(ops).to_term(env),
+        cluster => crate::cluster::serve(env, ops, dirty, &Request::new(request.term(1)?)?)?,
         status => {
             let checkpoint = request.checkpoint(1)?;
             (checkpoint.status().to_term(env), from_pid(env, checkpoint.owner()), checkpoint.options.attempt).encode(env)

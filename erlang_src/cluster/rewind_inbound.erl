@@ -1,0 +1,114 @@
+%% @private
+%% @doc What a carrier does with the posts that come from another node: it finds their receivers.
+-module(rewind_inbound).
+
+-export([resolve/1, role/1, run/2]).
+-export_type([body/0, inbound/0, errand/0]).
+
+-include("../rewind_runtime.hrl").
+
+-dialyzer({no_improper_lists, resolve/3}).
+
+%% As in rewind_call.
+-define(QUEUE_TIME, 5).
+
+-type to() :: pid() | atom() | reference().
+%% A post on the wire. This is part of the protocol: a change needs a new version of it.
+-type body() ::
+    {send, to(), Message :: term()}
+    | {reply, pid(), Alias :: reference(), Message :: term()}
+    | {call, pid() | atom(), Alias :: reference(), Message :: term()}
+    | {notice, Watcher :: pid(), {Names :: [pid() | {atom(), node()}], Reason :: term()}}
+    | {spawn, Child :: pid(), Go :: reference()}
+    | {let_through, to(), Alias :: reference()}.
+-type inbound() :: {direct | alias | notice, pid() | none, term()}.
+-type answer() :: {Alias :: reference(), Message :: term()}.
+-type errand() ::
+    {relay, {term(), term()}}
+    | {admit, pid(), rewind_nif:post_id()}
+    | {started, pid(), Go :: reference(), rewind_nif:point() | none}
+    | {ended, pid()}.
+
+%% @doc The bodies as the engine takes them, and what to send back once it has handled them.
+-spec resolve(term()) -> {ok, [inbound()], [answer()]} | malformed.
+resolve(Bodies) ->
+    resolve(Bodies, [], []).
+
+-spec resolve(term(), [inbound()], [answer()]) -> {ok, [inbound()], [answer()]} | malformed.
+resolve([], Inbound, Answers) ->
+    {ok, lists:reverse(Inbound), Answers};
+resolve([{call, To, Alias, Message} | Bodies], Inbound, Answers) when is_reference(Alias) ->
+    Callee = receiver(To),
+    case role(Callee) of
+        unknown -> resolve(Bodies, [{direct, none, none} | Inbound], [{Alias, {[alias | Alias], ?OUTSIDER}} | Answers]);
+        %% If nobody is there, the caller's monitor says so.
+        gone -> resolve(Bodies, [{direct, none, none} | Inbound], Answers);
+        _ -> resolve(Bodies, [{direct, Callee, Message} | Inbound], Answers)
+    end;
+resolve([{reply, To, Alias, Message} | Bodies], Inbound, Answers) when is_reference(Alias) ->
+    resolve(Bodies, [{alias, receiver(To), {Alias, Message}} | Inbound], Answers);
+resolve([{send, To, Message} | Bodies], Inbound, Answers) ->
+    resolve(Bodies, [send(To, Message) | Inbound], Answers);
+resolve([{notice, To, {Names, _} = Notice} | Bodies], Inbound, Answers) when length(Names) > 0 ->
+    resolve(Bodies, [{notice, receiver(To), Notice} | Inbound], Answers);
+resolve([{spawn, To, Go} | Bodies], Inbound, Answers) when is_reference(Go) ->
+    resolve(Bodies, [{direct, receiver(To), Go} | Inbound], Answers);
+resolve([{let_through, To, Alias} | Bodies], Inbound, Answers) when is_reference(Alias) ->
+    resolve(Bodies, [send(To, none) | Inbound], [{Alias, {Alias, done}} | Answers]);
+resolve(_, _, _) ->
+    malformed.
+
+-spec role(term()) -> server | receiver | unknown | gone.
+role(To) ->
+    Pid = receiver(To),
+    case is_pid(Pid) andalso rewind_engine:ask({role, Pid}) of
+        false -> gone;
+        unknown ->
+            case {rewind_call:is_managed(Pid), is_process_alive(Pid)} of
+                {true, _} -> role(Pid);
+                {_, true} -> unknown;
+                {_, false} -> gone
+            end;
+        Role -> Role
+    end.
+
+%% The engine holds a message for a port or an unknown alias as a post to a process that takes none.
+-spec send(term(), term()) -> inbound().
+send(To, Message) ->
+    case rewind_send:resolve(To) of
+        Pid when is_pid(Pid) -> {direct, receiver(Pid), Message};
+        Alias when is_reference(Alias) -> {alias, or_nobody(rewind_alias:owner(Alias)), {Alias, Message}};
+        Port when is_port(Port) -> {alias, or_nobody(none), {Port, Message}};
+        _ -> {direct, none, none}
+    end.
+
+-spec or_nobody(pid() | none) -> pid() | none.
+or_nobody(none) -> receiver(rewind_sup);
+or_nobody(Owner) -> Owner.
+
+%% A pid of an earlier run of this node has its name, but is not local.
+-spec receiver(term()) -> pid() | none.
+receiver(none) ->
+    none;
+receiver(To) ->
+    Pid = if is_atom(To) -> whereis(To); true -> To end,
+    try is_process_alive(Pid) of
+        true -> Pid;
+        false -> none
+    catch
+        error:badarg -> none
+    end.
+
+%% @doc Runs an errand of the engine's, in the carrier for `Node'.
+-spec run(node(), errand()) -> term().
+run(_, {relay, Parcel}) ->
+    rewind_worker:relay([Parcel]);
+run(_, {admit, _, _} = Admit) ->
+    erlang:send_after(?QUEUE_TIME, self(), Admit);
+run(_, {started, Child, Go, Point}) ->
+    Child ! {Go, Point};
+run(Node, {ended, Pid}) ->
+    [
+        rewind_cluster:ask({notice, Node, notice, {notice, Watcher, {rewind_cluster:names(Pid), noproc}}, Pid})
+     || {monitored_by, Watchers} <- [process_info(Pid, monitored_by)], Watcher <- lists:usort(Watchers), node(Watcher) =:= Node
+    ].

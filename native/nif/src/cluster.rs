@@ -1,0 +1,130 @@
+//! The requests about other nodes. `rewind_cluster` lists them as types.
+
+use crate::beam::{from_pid, send, to_pid};
+use crate::decode::{CheckpointRef, Request, dispatch};
+use crate::encode::ToTerm;
+use crate::kept::Kept;
+use crate::{ENGINE, atoms, service};
+use rewind_core::cluster::{Errand, Exported, Inbound, Kind, Progress, Refusal, Session};
+use rewind_core::{Checkpoint, Ops, Pid, PostId, Process, Route};
+use rustler::{Atom, Binary, Encoder, Env, NewBinary, NifResult, ResourceArc, Term};
+use std::hash::{BuildHasher, RandomState};
+use std::sync::Arc;
+
+/// A larger packet is decoded on a dirty scheduler.
+const SMALL: usize = 16 * 1024;
+
+/// Tells this run of the node from every other run of any node.
+pub fn incarnation() -> u64 {
+    RandomState::new().hash_one((std::time::SystemTime::now(), std::process::id()))
+}
+
+pub fn summon_carrier(env: Env<'_>, carrier: Option<Pid>, peer: &str) {
+    match carrier {
+        Some(carrier) => send(env, carrier, atoms::work().encode(env)),
+        None => service::tell(env, service::JANITOR, (atoms::dial(), peer).encode(env)),
+    }
+}
+
+/// The same shape as that of a process's own checkpoint, with no label.
+pub fn handle(env: Env<'_>, checkpoint: &Arc<Checkpoint<Kept>>) -> Kept {
+    let resource = ResourceArc::new(CheckpointRef(checkpoint.clone()));
+    Kept::new(((atoms::rewind_checkpoint(), checkpoint.id.0, resource), atoms::undefined()).encode(env))
+}
+
+pub fn export<'a>(
+    env: Env<'a>,
+    ops: Ops<'_, Kept>,
+    from: &Process<Kept>,
+    request: &Request<'a>,
+) -> NifResult<Term<'a>> {
+    let kinds = [
+        (atoms::call(), Kind::Call),
+        (atoms::tell(), Kind::Tell),
+        (atoms::ask(), Kind::Ask),
+        (atoms::notice(), Kind::Notice),
+        (atoms::spawn(), Kind::Spawn),
+        (atoms::let_through(), Kind::LetThrough),
+    ];
+    let exported = ops.export(from, &peer(request)?, request.choice(2, &kinds)?, request.keep(3)?);
+    let atom = exported.map(|exported| match exported {
+        Exported::Done => atoms::ok(),
+        Exported::NoSession => atoms::no_session(),
+        Exported::Needless => atoms::needless(),
+    });
+    Ok(atom.map(|atom| atom.encode(env)).to_term(env))
+}
+
+pub fn serve<'a>(env: Env<'a>, ops: Ops<'_, Kept>, dirty: bool, request: &Request<'a>) -> NifResult<Term<'a>> {
+    let heavy = atoms::heavy().encode(env);
+    Ok(dispatch!(request, {
+        next_packet => match ops.next_packet(&peer(request)?, Session(request.get(2)?)) {
+            Some(packet) => {
+                let mut bytes = NewBinary::new(env, packet.bytes.len());
+                bytes.copy_from_slice(&packet.bytes);
+                (Binary::from(bytes), packet.bodies.to_term(env)).encode(env)
+            },
+            None => atoms::none().encode(env),
+        },
+        accept => match request.get::<Binary<'_>>(3)? {
+            bytes if bytes.len() > SMALL && !dirty => heavy,
+            bytes => accept(ops, request, &bytes)?.encode(env),
+        },
+        work => {
+            let mut errands = Vec::new();
+            let progress = match ops.work(&peer(request)?, &mut errands) {
+                Progress::Done => atoms::ok(),
+                Progress::More => atoms::retry(),
+                Progress::Heavy => atoms::heavy(),
+            };
+            (progress, errands.to_term(env)).encode(env)
+        },
+        admit => match ENGINE.find(request.pid(1)?) {
+            Some(receiver) => ops.admit(&receiver, receiver.pid, PostId(request.get(2)?)).to_term(env),
+            None => atoms::stable().encode(env),
+        },
+        notice => match ENGINE.find(request.pid(4)?) {
+            Some(ended) if request.get::<Atom>(2)? == atoms::notice() => export(env, ops, &ended, request)?,
+            _ => atoms::needless().encode(env),
+        },
+        open => if dirty { ops.open_session(&peer(request)?, to_pid(env.pid().encode(env))?).0.encode(env) } else { heavy },
+        closed => if dirty { ops.close_session(&peer(request)?, Session(request.get(2)?)).to_term(env) } else { heavy },
+        resolve => if dirty { ops.resolve(&peer(request)?, request.get(2)?).encode(env) } else { heavy },
+        info => {
+            let abroad = ops.abroad(request.checkpoint(1)?);
+            abroad.map(|abroad| (abroad.origin, Vec::from_iter(abroad.nodes), abroad.decider).encode(env)).to_term(env)
+        },
+        stats => (ENGINE.in_doubt(), ENGINE.records()).encode(env),
+    }))
+}
+
+fn peer(request: &Request<'_>) -> NifResult<String> {
+    request.term(1)?.atom_to_string()
+}
+
+fn accept(ops: Ops<'_, Kept>, request: &Request<'_>, bytes: &[u8]) -> NifResult<Atom> {
+    let routes = [(atoms::direct(), Route::Direct), (atoms::alias(), Route::Alias), (atoms::notice(), Route::Notice)];
+    let bodies = request.get::<Vec<Term<'_>>>(4)?.into_iter().map(|term| {
+        let body = Request::new(term)?;
+        Ok(Inbound { to: body.pid(1).ok(), route: body.choice(0, &routes)?, body: body.keep(2)? })
+    });
+    Ok(match ops.accept(&peer(request)?, Session(request.get(2)?), bytes, bodies.collect::<NifResult<_>>()?) {
+        Ok(()) => atoms::ok(),
+        Err(Refusal::Malformed) => atoms::malformed(),
+        Err(Refusal::Version(_)) => atoms::version(),
+        Err(Refusal::Broken) => atoms::closed(),
+    })
+}
+
+impl ToTerm for Errand<Kept> {
+    fn to_term<'a>(&self, env: Env<'a>) -> Term<'a> {
+        match self {
+            Errand::Relay(parcel) => (atoms::relay(), parcel.to_term(env)).encode(env),
+            Errand::Admit(to, post) => (atoms::admit(), from_pid(env, *to), post.0).encode(env),
+            Errand::Start(child, go, point) => {
+                (atoms::started(), from_pid(env, *child), go, point.to_term(env)).encode(env)
+            }
+            Errand::Ended(pid) => (atoms::ended(), from_pid(env, *pid)).encode(env),
+        }
+    }
+}
