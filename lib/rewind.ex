@@ -235,6 +235,13 @@ defmodule Rewind do
   defdelegate stats(), to: :rewind
 
   @doc """
+  Decides by hand the commits that this node is in doubt about because it has lost `node`, and
+  returns how many there were. Use it only when `node` is gone for good.
+  """
+  @spec resolve(node(), :commit | :rollback) :: non_neg_integer()
+  defdelegate resolve(node, outcome), to: :rewind
+
+  @doc """
   Instruments a compiled module from its debug info, and reloads it. Its running `GenServer`s become
   managed.
 
