@@ -186,7 +186,8 @@ work(Node, {Progress, Errands}) ->
     lists:foreach(fun(Errand) -> rewind_inbound:run(Node, Errand) end, Errands),
     case Progress of
         ok -> ok;
-        retry -> erlang:yield(), work(Node);
+        %% It may be waiting for a worker, and there are none once the application has stopped.
+        retry -> _ = erlang:yield() andalso is_pid(whereis(rewind_sup)) andalso work(Node), ok;
         heavy -> work(Node, rewind_nif:ask_dirty({cluster, {work, Node}}))
     end.
 

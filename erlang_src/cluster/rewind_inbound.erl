@@ -39,10 +39,10 @@ resolve([], Inbound, Answers) ->
     {ok, lists:reverse(Inbound), Answers};
 resolve([{call, To, Alias, Message} | Bodies], Inbound, Answers) when is_reference(Alias) ->
     Callee = receiver(To),
-    case role(Callee) of
+    case is_pid(Callee) andalso role(Callee) of
         unknown -> resolve(Bodies, [{direct, none, none} | Inbound], [{Alias, {[alias | Alias], ?OUTSIDER}} | Answers]);
         %% If nobody is there, the caller's monitor says so.
-        gone -> resolve(Bodies, [{direct, none, none} | Inbound], Answers);
+        Gone when Gone =:= gone; not Gone -> resolve(Bodies, [{direct, none, none} | Inbound], Answers);
         _ -> resolve(Bodies, [{direct, Callee, Message} | Inbound], Answers)
     end;
 resolve([{reply, To, Alias, Message} | Bodies], Inbound, Answers) when is_reference(Alias) ->
@@ -61,15 +61,18 @@ resolve(_, _, _) ->
 -spec role(term()) -> server | receiver | unknown | gone.
 role(To) ->
     Pid = receiver(To),
-    case is_pid(Pid) andalso rewind_engine:ask({role, Pid}) of
+    try is_pid(Pid) andalso rewind_engine:ask({role, Pid}) of
         false -> gone;
         unknown ->
             case {rewind_call:is_managed(Pid), is_process_alive(Pid)} of
-                {true, _} -> role(Pid);
-                {_, true} -> unknown;
+                {true, true} -> role(Pid);
+                {false, true} -> unknown;
                 {_, false} -> gone
             end;
         Role -> Role
+    catch
+        %% A pid of an earlier run of this node has its name, but is not local.
+        error:badarg -> gone
     end.
 
 %% The engine holds a message for a port or an unknown alias as a post to a process that takes none.
@@ -86,18 +89,11 @@ send(To, Message) ->
 or_nobody(none) -> receiver(rewind_sup);
 or_nobody(Owner) -> Owner.
 
-%% A pid of an earlier run of this node has its name, but is not local.
+%% It need not be alive: asking would make the carrier wait for a busy process.
 -spec receiver(term()) -> pid() | none.
-receiver(none) ->
-    none;
-receiver(To) ->
-    Pid = if is_atom(To) -> whereis(To); true -> To end,
-    try is_process_alive(Pid) of
-        true -> Pid;
-        false -> none
-    catch
-        error:badarg -> none
-    end.
+receiver(To) when is_pid(To), node(To) =:= node() -> To;
+receiver(Name) when is_atom(Name) -> hd([Pid || Pid <- [whereis(Name)], is_pid(Pid)] ++ [none]);
+receiver(_) -> none.
 
 %% @doc Runs an errand of the engine's, in the carrier for `Node'.
 -spec run(node(), errand()) -> term().

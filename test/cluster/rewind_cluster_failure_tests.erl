@@ -164,7 +164,9 @@ books_balance_on_the_survivors_of_kills_case() ->
         crash(c),
         cluster_test:restart(c),
         open_bank(c),
-        %% The node may have been deciding a round, and neither survivor may have heard how.
+        %% The node may have been deciding a round, and neither survivor may have heard how. An
+        %% operator first gives them time to ask each other.
+        _ = doubts(a) + doubts(b) > 0 andalso timer:sleep(2000),
         [on(Name, fun() -> rewind:resolve(name(c), rollback) end) || Name <- [a, b]]
     end,
     Moves = under_load([a, b], accounts([a, b, c]), lists:duplicate(max(1, faults() div 4), Kill)),
