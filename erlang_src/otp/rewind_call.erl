@@ -378,12 +378,10 @@ expire(Monitor, Call) ->
 finish(Monitor, Call, Result) ->
     demonitor(Monitor, [flush]),
     _ = get(?STATE) =:= undefined orelse rewind_history:sync(),
-    case Result of
-        {reply, ?OUTSIDER} -> outside(Call#call.site, Call#call.original, Call#call.pid);
-        _ -> deliver(Result, Call)
-    end.
+    deliver(Result, Call).
 
 -spec deliver(result(), #call{}) -> term().
+deliver({reply, ?OUTSIDER}, #call{site = Site, original = Original, pid = To}) -> outside(Site, Original, To);
 deliver({reply, Reply}, _) -> Reply;
 deliver({exit, Reason}, Call) -> fail(Reason, Call).
 

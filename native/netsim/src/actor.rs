@@ -1,6 +1,6 @@
 //! A process that runs a script on an engine, doing what the Erlang runtime would.
 //!
-//! After a rollback that does not resume it, it skips the `check` and runs the same operations
+//! After a rollback that does not resume it, or is an error, it skips the `check` and runs the same operations
 //! without a checkpoint. That keeps what it has done a run of the same script.
 
 use crate::net::{NOTHING, Net, Term};
@@ -166,7 +166,7 @@ impl Actor {
                 _ => {}
             }
         }
-        if rewind.resume != Some(rewind.point) && !rewind.vanish {
+        if (rewind.resume != Some(rewind.point) || rewind.failure.is_some()) && !rewind.vanish {
             self.log.push(Entry { time: 0, before: self.state, deed: Deed::Operator });
             self.state.pc += 1;
         }
