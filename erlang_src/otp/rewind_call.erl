@@ -8,6 +8,8 @@
 -include("../rewind_runtime.hrl").
 
 -dialyzer({no_improper_lists, [tag/2, remote/1, speculate/1, handed/4]}).
+%% A call that has failed is finished too, and that does not return.
+-dialyzer({no_fail_call, [remote/1, parked/2, expire/2]}).
 
 %% How long a transaction's first call queues behind other checkpoints before it goes ahead anyway.
 -define(QUEUE_TIME, 5).
