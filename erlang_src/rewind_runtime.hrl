@@ -97,6 +97,8 @@
     resuming = none :: none | {#point{}, tainted | rewind_nif:cause()},
     %% A rollback from outside that it has to be told of, and whether it has been.
     failure = none :: none | {rewind_nif:cause(), rewind_nif:check_id(), Told :: boolean()},
+    %% While either is set, it runs code that has been undone. This is the dictionary from before.
+    doomed = none :: none | [{term(), term()}],
     %% Inside `rewind:irreversible/1'.
     untracked = false :: boolean(),
     %% A behaviour's end, on its way to the real engine.

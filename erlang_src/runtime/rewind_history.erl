@@ -173,7 +173,8 @@ undo(#rewind{point = Target, resume = Resume, receipts = Receipts} = Rewind) ->
     lists:foreach(fun(Entry) -> reverse(Entry, Fates, Resume) end, lists:reverse(Undone)),
     _ = Rewind#rewind.vanish andalso rewind_spawn:vanish(),
     rewind_link:restore(Rewind#rewind.vanished),
-    ok = rewind_engine:run(restored),
+    Doomed = Resume =/= none orelse Rewind#rewind.failure =/= none orelse State#state.doomed =/= none,
+    ok = rewind_engine:run({restored, Doomed}),
     rewind_reaper:await(Rewind#rewind.vanished, Rewind#rewind.changed),
     redirect(Rewind, [Point || #point{} = Point <- Undone]).
 
@@ -207,16 +208,16 @@ redirect(#rewind{point = Target, resume = Resume, cause = Cause} = Rewind, Point
         end,
     case {lists:keyfind(Resume, #point.id, Points), Oldest} of
         {#point{} = Point, [#point{dictionary = Dictionary}]} ->
-            rewind_state:write(Kept#state{resuming = {Point#point{dictionary = Dictionary}, Cause}, failure = Failure, opened = true});
+            rewind_state:write(Kept#state{resuming = {Point#point{dictionary = Dictionary}, Cause}, failure = Failure, opened = true, doomed = Dictionary});
         {false, [#point{dictionary = Dictionary}]} when Failure =:= none ->
             rewind_dictionary:restore(Dictionary),
             rewind_state:write(Kept);
         {false, [#point{dictionary = Dictionary}]} ->
             rewind_dictionary:restore(Dictionary),
-            rewind_state:write(Kept#state{failure = Failure});
+            rewind_state:write(Kept#state{failure = Failure, doomed = Dictionary});
         {_, []} ->
             %% Uninstrumented code has erased the dictionary, or it never had this restore point.
-            rewind_state:write(Kept#state{failure = {lost, 0, false}})
+            rewind_state:write(Kept#state{failure = {lost, 0, false}, doomed = rewind_dictionary:snapshot()})
     end.
 
 -spec perform_all(NewestFirst :: [effect()]) -> ok.

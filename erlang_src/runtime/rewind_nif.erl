@@ -23,7 +23,7 @@
 
 %% Each is the engine operation of the same name, made by the calling process.
 -type request() ::
-    sync | receive_bare | effect | proxy | abandon | started | quit | active | busy | panic | restored
+    sync | receive_bare | effect | proxy | abandon | started | quit | active | busy | panic
     | {check, timeout(), MaxEvents :: pos_integer() | infinity, Strict :: boolean(), Serializable :: boolean(),
         Transaction :: boolean(), Attempt :: pos_integer(), Age :: check_id() | none, Label :: term()}
     | {call, pid(), Request :: term(), Monitor :: reference()}
@@ -49,6 +49,7 @@
     | {irreversible, Action :: term()}
     | {let_through, pid() | non_neg_integer()}
     | {role, unknown | receiver | server}
+    | {restored, Doomed :: boolean()}
     | {untracked, boolean()}.
 
 -type question() ::

@@ -103,5 +103,6 @@ leave(#rewind_checkpoint{id = Id}) ->
             {_, Failed, true} when Outer =:= []; hd(Outer) < Failed -> {none, false};
             _ -> {Failure, false}
         end,
+    _ = Failure =/= none andalso rewind_dictionary:restore(State#state.doomed),
     rewind_state:release(State#state{transactions = Outer, failure = Left}),
     Intact.

@@ -307,6 +307,26 @@ tracked_caller_is_unblocked_by_a_rollback_from_outside_case() ->
     end)),
     ?assertEqual({[], {monitors, []}}, {read(Server), process_info(self(), monitors)}).
 
+undone_transaction_that_runs_on_changes_nothing_through_uninstrumented_code_case() ->
+    Server = log_server:start(),
+    [
+        ?assertError({rewind, {rolled_back, lost}}, rewind:transaction(fun() ->
+            [T] = rewind:active(),
+            Victim = outside(fun log_server:start/0),
+            log_server:put(Victim, a),
+            outside(fun() -> exit(Victim, kill) end),
+            until(fun() -> maps:get(status, rewind:info(T)) =:= rolled_back end),
+            Notices andalso plain:swallow(fun rewind:active/0),
+            %% Long enough for the janitor to find no checkpoint left.
+            outside(fun() -> timer:sleep(200) end),
+            put(written, late),
+            plain:call(Server, {put, late})
+        end))
+     || Notices <- [false, true]
+    ],
+    ?assertEqual({[], undefined, {monitors, []}}, {read(Server), get(written), process_info(self(), monitors)}),
+    ?assertEqual(ok, plain:call(Server, {put, afterwards})).
+
 call_to_an_outsider_goes_through_after_what_was_held_for_it_and_is_reported_case() ->
     Outsider = plain:server(),
     fails(fun() ->

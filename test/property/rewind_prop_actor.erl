@@ -14,7 +14,7 @@
 -define(MAX_ROLLBACKS, 24).
 
 %% Where a script runs: the servers that it may block on, and whether it is a worker's own and resumable.
--record(scope, {world, servers, worker = false, resumable = true, nested = false}).
+-record(scope, {world, servers, worker = false, resumable = true}).
 
 main(Role) ->
     process_flag(trap_exit, true),
@@ -145,14 +145,13 @@ step(hooks, #scope{world = World}, Log) ->
 step({transaction, How, Script}, Scope, Log) ->
     try
         rewind:transaction(fun() ->
-            Next = block(Script, Scope#scope{nested = true}, Log),
+            Next = block(Script, Scope, Log),
             _ = How =:= raise andalso may_roll_back(How, Scope) andalso throw(raised),
             Next
         end)
     catch
         throw:raised -> Log;
-        %% After an outer transaction's loss is swallowed, uninstrumented calls are not tracked.
-        error:{rewind, {rolled_back, lost}} when not Scope#scope.nested, (Scope#scope.world)#world.victim =/= none -> Log
+        error:{rewind, {rolled_back, lost}} when (Scope#scope.world)#world.victim =/= none -> Log
     end;
 step({uninstrumented_frame, Script}, Scope, Log) ->
     %% Leftovers that reach uninstrumented code go to the end of the mailbox, out of order. They
@@ -163,7 +162,7 @@ step({spawn, Watch, End, Script, Meanwhile}, #scope{world = World} = Scope, Log)
     Body = fun() ->
         rewind_prop_world:record(World, {child, self()}),
         process_flag(trap_exit, true),
-        finish(Scope, block(Script, Scope#scope{worker = false, resumable = true, nested = false}, note(began, []))),
+        finish(Scope, block(Script, Scope#scope{worker = false, resumable = true}, note(began, []))),
         End =:= normal orelse exit(End)
     end,
     {Child, Monitor} =

@@ -59,6 +59,8 @@ pub struct Process<T> {
     pub(crate) untracked: AtomicBool,
     /// It has learnt of a rollback and is still undoing its effects.
     pub(crate) restoring: AtomicBool,
+    /// It knows that it has been rolled back, but still runs the code that was undone.
+    pub(crate) doomed: AtomicBool,
     pub(crate) taped: crate::tape::Taped,
 }
 
@@ -82,6 +84,7 @@ impl<T> Process<T> {
             untidy: AtomicBool::new(false),
             untracked: AtomicBool::new(false),
             restoring: AtomicBool::new(false),
+            doomed: AtomicBool::new(false),
             taped: Default::default(),
         }
     }
@@ -128,8 +131,10 @@ impl<T> Process<T> {
         self.untracked.store(untracked, Release);
     }
 
-    /// It has undone its effects, after a sync that told it of a rollback.
-    pub fn set_restored(&self) {
+    /// It has undone its effects, after a sync that told it of a rollback. For as long as it is
+    /// `doomed`, the calls that it makes through uninstrumented code are aborted.
+    pub fn set_restored(&self, doomed: bool) {
+        self.doomed.store(doomed, Release);
         self.restoring.store(false, Release);
     }
 

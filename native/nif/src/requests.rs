@@ -80,7 +80,7 @@ fn serve<'a>(env: Env<'a>, ops: Ops<'_, Kept>, me: &Me, request: &Request<'a>) -
         active => ops.active(me, copy).to_term(env),
         role => me.set_role(request.choice(1, &[(atoms::unknown(), Role::Unknown), (atoms::receiver(), Role::Receiver), (atoms::server(), Role::Server)])?).to_term(env),
         untracked => me.set_untracked(request.get(1)?).to_term(env),
-        restored => me.set_restored().to_term(env),
+        restored => me.set_restored(request.get(1)?).to_term(env),
         buffered => {
             let buffered = request.get(2)?;
             ENGINE.find(request.pid(1)?).map(|process| process.set_buffered(buffered)).to_term(env)

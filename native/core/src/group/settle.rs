@@ -5,7 +5,7 @@ use crate::stats::Counter;
 use crate::{CheckId, Hook, Ops, Parcel, Pid, Route, SegId, Status, Work};
 use smallvec::SmallVec;
 use std::collections::BTreeMap;
-use std::sync::atomic::Ordering::{AcqRel, Acquire};
+use std::sync::atomic::Ordering::AcqRel;
 
 type Segs = SmallVec<[SegId; 8]>;
 
@@ -168,10 +168,7 @@ impl<T> Group<T> {
             process.ring(ops.host, None);
         } else {
             process.set_news(true);
-            if !process.untidy.load(Acquire) && !process.untidy.swap(true, AcqRel) {
-                ops.engine.untidy.lock().push(process.clone());
-                ops.keep_patrolling();
-            }
+            ops.look_after(process);
         }
     }
 

@@ -337,6 +337,7 @@ impl<T> Group<T> {
         self.unblock(pid);
         self.touch(pid);
         let Some(member) = self.members.get_mut(&pid) else { return };
+        ops.look_after(&member.process);
         member.ended = None;
         member.asked.clear();
         if let Some(call) = member.tracked.take() {

@@ -2,10 +2,10 @@
 
 use crate::engine::{OFF, ON, STOPPING};
 use crate::group::Group;
-use crate::{Cause, CheckId, Checkpoint, Ops, Pid, Status};
+use crate::{Cause, CheckId, Checkpoint, Ops, Pid, Process, Status};
 use rustc_hash::FxHashSet;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::{Acquire, Release, SeqCst};
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Release, SeqCst};
 use std::time::{Duration, Instant};
 
 /// How often a delayed commit may see all that it waits for replaced by newer checkpoints.
@@ -30,7 +30,11 @@ impl<T> Ops<'_, T> {
         let untidy = std::mem::take(&mut *self.engine.untidy.lock());
         for process in untidy {
             process.untidy.store(false, Release);
-            if process.has_news() {
+            // Servers track calls only while the patrol is on, and must know one from undone code.
+            let is_behind = self.is_restoring(&process) == Ok(true) || process.doomed.load(Acquire);
+            if is_behind && self.host.alive(process.pid) {
+                self.look_after(&process);
+            } else if process.has_news() {
                 process.ring(self.host, None);
             }
         }
@@ -43,6 +47,14 @@ impl<T> Ops<'_, T> {
         // Whoever made work since the first look may have seen the patrol still on.
         let next = if is_busy() { ON } else { OFF };
         self.engine.patrolling.compare_exchange(STOPPING, next, SeqCst, SeqCst).is_err() || next == ON
+    }
+
+    /// Puts the process on the janitor's list.
+    pub(crate) fn look_after(self, process: &Arc<Process<T>>) {
+        if !process.untidy.load(Acquire) && !process.untidy.swap(true, AcqRel) {
+            self.engine.untidy.lock().push(process.clone());
+            self.keep_patrolling();
+        }
     }
 
     /// Rolls back every open checkpoint, from a thread that may block.

@@ -12,11 +12,9 @@ impl<T> Ops<'_, T> {
     /// Whether a bare call from `pid` might need tracking.
     pub fn is_engaged(self, pid: Pid) -> bool {
         self.engine.is_active()
-            && self
-                .engine
-                .processes
-                .get(&pid)
-                .is_some_and(|process| !process.untracked.load(Acquire) && process.group.lock().is_some())
+            && self.engine.processes.get(&pid).is_some_and(|process| {
+                !process.untracked.load(Acquire) && (process.doomed.load(Acquire) || process.group.lock().is_some())
+            })
     }
 
     /// Turns the bare request of a blocked caller into a post from it, which the server then
@@ -25,12 +23,13 @@ impl<T> Ops<'_, T> {
     /// Fails with `Stable` if the caller is, and with `Rewound` if the request is to be dropped.
     pub fn track(self, server: &Arc<Process<T>>, caller: Pid, token: u64, request: T, abort: T) -> Result<(), Error> {
         let process = self.engine.find(caller).ok_or(Error::Stable)?;
+        if process.doomed.load(Acquire) {
+            return self.in_any_group(&process, |group| group.abort(self, caller, abort));
+        }
         self.in_joint_group(&process, server, |group| {
             let member = group.members.get_mut(&caller).ok_or(Error::Stable)?;
             if member.rewind.is_some() {
-                self.host.deliver(caller, &abort);
-                member.aborted.push(abort);
-                return Err(Error::Rewound);
+                return group.abort(self, caller, abort);
             }
             let from = member.top().ok_or(Error::Stable)?;
             member.tracked = Some(TrackedCall { server: server.pid, token, abort });
@@ -42,6 +41,14 @@ impl<T> Ops<'_, T> {
 }
 
 impl<T> Group<T> {
+    fn abort(&mut self, ops: Ops<'_, T>, caller: Pid, abort: T) -> Result<(), Error> {
+        let member = self.members.get_mut(&caller).ok_or(Error::Stable)?;
+        ops.host.deliver(caller, &abort);
+        member.aborted.push(abort);
+        member.process.set_news(true);
+        Err(Error::Rewound)
+    }
+
     /// If the caller is in a tracked call that `fits`, that call now ends in a step of `from`.
     pub(crate) fn answer_tracked(
         &mut self,
