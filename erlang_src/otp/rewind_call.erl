@@ -133,9 +133,9 @@ remote(#call{pid = To} = Call) ->
         ok ->
             look(Monitor, Call#call{late = is_map_key(To, (rewind_state:read())#state.ended)});
         outsider ->
-            finish(Monitor, Call, {reply, ?OUTSIDER});
+            finish(Monitor, Call, ?OUTSIDER);
         unreachable ->
-            finish(Monitor, Call, {exit, noconnection});
+            give_up(Monitor, Call, noconnection);
         _ ->
             _ = erlang:send(To, Message, [noconnect]),
             look(Monitor, Call)
@@ -224,8 +224,8 @@ look(Monitor, #call{pid = Pid} = Call) ->
         none when is_map_key(Pid, Ended) ->
             #{Pid := {Id, Reason}} = Ended,
             receive
-                {[alias | Monitor], Reply} -> finish(Monitor, Call, {reply, Reply});
-                {Monitor, Reply} -> finish(Monitor, Call, {reply, Reply})
+                {[alias | Monitor], Reply} -> finish(Monitor, Call, Reply);
+                {Monitor, Reply} -> finish(Monitor, Call, Reply)
             after 0 ->
                 Post = #post{id = Id, from = Pid, kind = failed_call},
                 take(Monitor, Call, Post, {exit, if Call#call.late -> noproc; true -> Reason end})
@@ -290,7 +290,10 @@ resume(Monitor, #call{deadlocks = Deadlocks} = Earlier, #place{cause = Cause} = 
             take(Monitor, Call, Post, {reply, Reply});
         #bare{message = Message} ->
             rewind_mailbox:purge(fun(Other) -> is_reply(Monitor, Other) end),
-            finish(Monitor, Call, case Message of {_, Reply} -> {reply, Reply}; {_, _, _, _, Reason} -> {exit, Reason} end)
+            case Message of
+                {_, Reply} -> finish(Monitor, Call, Reply);
+                {_, _, _, _, Reason} -> give_up(Monitor, Call, Reason)
+            end
     end.
 
 -spec block(reference(), #call{}, rewind_nif:why()) -> term().
@@ -324,7 +327,7 @@ parked(Monitor, #call{pid = Pid, queued = Queued} = Call) ->
             ok = if node(Pid) =:= node() -> rewind_nif:ask_dirty({gone, Pid}); true -> rewind_cluster:gone(Pid, Reason) end,
             receive
                 {?WAKE, Monitor, Point, Reply} -> handed(Monitor, Call, Point, Reply)
-            after 0 -> finish(Monitor, Call, {exit, Reason})
+            after 0 -> give_up(Monitor, Call, Reason)
             end
     after if Queued =:= none -> Left; true -> min(Left, ?QUEUE_TIME) end ->
         rewind_engine:unpark(),
@@ -345,7 +348,7 @@ answered(Monitor, Call, Bare) ->
     rewind_engine:unpark(),
     receive
         {?WAKE, Monitor, Point, Reply} -> handed(Monitor, Call, Point, Reply)
-    after 0 -> finish(Monitor, Call, {reply, Bare})
+    after 0 -> finish(Monitor, Call, Bare)
     end.
 
 %% The engine has consumed the reply for this process, and unparked it. If the place turns out not to
@@ -371,16 +374,26 @@ timed(Call) -> Call.
 expire(Monitor, Call) ->
     demonitor(Monitor, [flush]),
     receive
-        {[alias | Monitor], Reply} -> finish(Monitor, Call, {reply, Reply})
-    after 0 -> finish(Monitor, Call, {exit, timeout})
+        {[alias | Monitor], Reply} -> finish(Monitor, Call, Reply)
+    after 0 -> give_up(Monitor, Call, timeout)
     end.
 
 %% A stable answer. It is not logged: to undo this step is to undo the call.
--spec finish(reference(), #call{}, result()) -> term().
-finish(Monitor, Call, Result) ->
+-spec finish(reference(), #call{}, Reply :: term()) -> term().
+finish(Monitor, Call, Reply) ->
+    close(Monitor),
+    deliver({reply, Reply}, Call).
+
+-spec give_up(reference(), #call{}, Reason :: term()) -> no_return().
+give_up(Monitor, Call, Reason) ->
+    close(Monitor),
+    fail(Reason, Call).
+
+-spec close(reference()) -> ok.
+close(Monitor) ->
     demonitor(Monitor, [flush]),
     _ = get(?STATE) =:= undefined orelse rewind_history:sync(),
-    deliver(Result, Call).
+    ok.
 
 -spec deliver(result(), #call{}) -> term().
 deliver({reply, ?OUTSIDER}, #call{site = Site, original = Original, pid = To}) -> outside(Site, Original, To);

@@ -220,11 +220,7 @@ received(#wait{site = Site, match = Match}, Message, Stashed, Skipped) ->
     Message.
 
 -spec take(#wait{}, #post{}, rewind_redelivery:position()) -> term().
-take(Wait, #post{message = Message} = Post, Position) ->
-    take(Wait, Post, Position, fun() -> Message end).
-
--spec take(#wait{}, #post{}, rewind_redelivery:position(), fun(() -> term())) -> term().
-take(#wait{place = Place, match = Match} = Wait, Post, Position, Then) ->
+take(#wait{place = Place, match = Match} = Wait, #post{message = Message} = Post, Position) ->
     case rewind_mailbox:consume(Post, Position, Place, fun(Back) -> resume(Wait, Back) end, none) of
         retry ->
             look(Wait);
@@ -237,8 +233,11 @@ take(#wait{place = Place, match = Match} = Wait, Post, Position, Then) ->
                 Found -> look(Wait, State, Found)
             end;
         _ ->
-            ?RECORD(received(Wait#wait.site, Post#post.message)),
-            Then()
+            ?RECORD(received(Wait#wait.site, Message)),
+            case Post#post.kind =:= exit andalso process_info(self(), trap_exit) of
+                {trap_exit, false} -> rewind_ending:die(element(3, Message));
+                _ -> Message
+            end
     end.
 
 %% The timeout starts again, since the time in between has been undone.
@@ -254,7 +253,7 @@ resume(#wait{timeout = Timeout, deadlocks = Deadlocks} = Wait, #place{cause = Ca
 idle(Wait, Why, Stashed) ->
     case rewind_link:fatal(rewind_state:read()) of
         none -> block(Wait, Why, Stashed);
-        #post{message = {_, _, Reason}} = Post -> take(Wait, Post, first, fun() -> rewind_ending:die(Reason) end)
+        Post -> take(Wait, Post, first)
     end.
 
 -spec block(#wait{}, rewind_nif:why(), non_neg_integer()) -> term().

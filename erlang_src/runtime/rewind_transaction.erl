@@ -87,9 +87,16 @@ undo(Checkpoint, Mode) ->
 %% A fun that has been rolled back from outside without noticing has failed on undone state.
 -spec tell(rewind_stack:outcome()) -> rewind_stack:outcome().
 tell(Outcome) ->
+    Aborted =
+        case Outcome of
+            {exit, {{rewind, rolled_back}, _}, _} -> true;
+            _ -> false
+        end,
     case rewind_state:read() of
-        #state{failure = {_, _, false}} -> try rewind_history:guard() of ok -> Outcome catch error:Reason:Stack -> {error, Reason, Stack} end;
-        #state{} -> Outcome
+        #state{failure = {_, _, Told}} when Aborted; not Told ->
+            try rewind_history:guard() of ok -> Outcome catch error:Reason:Stack -> {error, Reason, Stack} end;
+        #state{} ->
+            Outcome
     end.
 
 %% False if a checkpoint around the transaction has been rolled back.

@@ -16,9 +16,9 @@ ensure_started() ->
         {error, Reason} -> error({rewind_not_started, Reason})
     end.
 
--spec start(application:start_type(), term()) -> supervisor:startlink_ret().
+-spec start(application:start_type(), term()) -> {ok, pid()}.
 start(_, _) ->
-    supervisor:start_link({local, rewind_sup}, ?MODULE, []).
+    {ok, _} = supervisor:start_link({local, rewind_sup}, ?MODULE, []).
 
 %% @doc Nothing would enforce the limits of an open checkpoint, or run its hooks, so it is lost.
 -spec prep_stop(State) -> State.
