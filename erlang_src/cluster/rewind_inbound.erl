@@ -64,7 +64,7 @@ role(To) ->
     try is_pid(Pid) andalso rewind_engine:ask({role, Pid}) of
         false -> gone;
         unknown ->
-            case {rewind_call:is_managed(Pid), is_process_alive(Pid)} of
+            case {rewind_callee:is_managed(Pid), is_process_alive(Pid)} of
                 {true, true} -> role(Pid);
                 {false, true} -> unknown;
                 {_, false} -> gone

@@ -20,7 +20,7 @@ act(Site, Call) ->
 address(Site, {_, _, [Target | _]} = Call) ->
     _ = get(?STATE) =:= undefined orelse begin
         report(Site, Call),
-        rewind_send:let_through(if is_tuple(Target) -> rewind_call:where(Target); true -> Target end)
+        rewind_send:let_through(if is_tuple(Target) -> rewind_callee:where(Target); true -> Target end)
     end,
     plain(Call).
 
@@ -61,7 +61,7 @@ flush(Port) ->
 %% @doc `gen_event:notify/2', which is only a send.
 -spec notify(site(), term(), term()) -> ok.
 notify(_, Manager, Event) ->
-    case get(?STATE) =/= undefined andalso rewind_call:where(Manager) of
+    case get(?STATE) =/= undefined andalso rewind_callee:where(Manager) of
         Nobody when Nobody =:= false; Nobody =:= undefined ->
             gen_event:notify(Manager, Event);
         To ->

@@ -22,13 +22,13 @@
 -spec set(site(), {erlang, send_after | start_timer, list()}) -> reference().
 set(_, {erlang, Function, [Time, To, Message | Options] = Arguments}) ->
     IsLocal = is_atom(To) orelse (is_pid(To) andalso node(To) =:= node()),
-    case IsLocal andalso proxy() of
+    case IsLocal andalso deputy() of
         false ->
             arm(Function, Arguments);
-        Proxy ->
+        Deputy ->
             Timer =
                 try
-                    arm(start_timer, [Time, worker(), {Proxy, Function, To, Message} | Options])
+                    arm(start_timer, [Time, worker(), {Deputy, Function, To, Message} | Options])
                 catch
                     %% The original call gives this error its usual form.
                     error:badarg -> arm(Function, Arguments)
@@ -50,13 +50,13 @@ note(Timer, To, Message) ->
     rewind_timer_notes:add(Timer, {Timer, {erlang, To, Message}}),
     Timer.
 
--spec proxy() -> reference() | false.
-proxy() ->
+-spec deputy() -> reference() | false.
+deputy() ->
     case get(?STATE) of
         #state{untracked = false} ->
-            case rewind_history:step(proxy) of
+            case rewind_history:step(deputy) of
                 stable -> false;
-                Proxy -> Proxy
+                Deputy -> Deputy
             end;
         _ ->
             false
@@ -173,11 +173,11 @@ schedule(Site, {timer, Function, [Time | Rest] = Arguments}) ->
             rewind_effects:report(Site, {timer, Function, length(Arguments)}),
             apply(timer, Function, Arguments);
         _ ->
-            case Deed =/= false andalso proxy() of
+            case Deed =/= false andalso deputy() of
                 false ->
                     start(Function, Time, Rest);
-                Proxy ->
-                    Result = start(if Repeats -> apply_interval; true -> apply_after end, Time, [?MODULE, fire, [Proxy, Deed]]),
+                Deputy ->
+                    Result = start(if Repeats -> apply_interval; true -> apply_after end, Time, [?MODULE, fire, [Deputy, Deed]]),
                     _ = [rewind_history:add_effect(fun() -> timer:cancel(rewind_timer_notes:take(Timer)) end, none) || {ok, Timer} <- [Result]],
                     Result
             end
@@ -225,23 +225,23 @@ cancel(Site, Timer) ->
     end.
 
 %% @doc For the worker that has got the message of a timer that was set speculatively.
--spec expired(reference(), {Proxy :: reference(), send_after | start_timer, pid() | atom(), term()}) -> ok.
-expired(_, {Proxy, send_after, To, Message}) -> fire(Proxy, {send, To, Message});
-expired(Timer, {Proxy, start_timer, To, Message}) -> fire(Proxy, {send, To, {timeout, Timer, Message}}).
+-spec expired(reference(), {Deputy :: reference(), send_after | start_timer, pid() | atom(), term()}) -> ok.
+expired(_, {Deputy, send_after, To, Message}) -> fire(Deputy, {send, To, Message});
+expired(Timer, {Deputy, start_timer, To, Message}) -> fire(Deputy, {send, To, {timeout, Timer, Message}}).
 
--spec fire(Proxy :: reference(), deed()) -> ok.
-fire(Proxy, {send, To, Message}) ->
+-spec fire(Deputy :: reference(), deed()) -> ok.
+fire(Deputy, {send, To, Message}) ->
     Send = fun() -> rewind_worker:relay([{To, Message}]) end,
     case rewind_send:resolve(To) of
         none -> ok;
-        Pid when is_pid(Pid), node(Pid) =:= node() -> act_for(Proxy, Pid, Message, Send);
-        Other -> act_for(Proxy, erlang:phash2(Other, 1 bsl 32), {Other, Message}, Send)
+        Pid when is_pid(Pid), node(Pid) =:= node() -> act_for(Deputy, Pid, Message, Send);
+        Other -> act_for(Deputy, erlang:phash2(Other, 1 bsl 32), {Other, Message}, Send)
     end;
-fire(Proxy, {apply, M, F, A}) ->
+fire(Deputy, {apply, M, F, A}) ->
     Apply = fun() -> timer:apply_after(0, M, F, A) end,
-    act_for(Proxy, on_commit, Apply, Apply).
+    act_for(Deputy, on_commit, Apply, Apply).
 
 -spec act_for(reference(), pid() | non_neg_integer() | on_commit, term(), IfStable :: fun(() -> term())) -> ok.
-act_for(Proxy, Target, Body, IfStable) ->
-    _ = rewind_engine:ask({act_for, Proxy, Target, Body}) =:= stable andalso IfStable(),
+act_for(Deputy, Target, Body, IfStable) ->
+    _ = rewind_engine:ask({act_for, Deputy, Target, Body}) =:= stable andalso IfStable(),
     ok.

@@ -3,13 +3,11 @@
 -module(rewind_call).
 
 -export_type([original/0]).
--export([call/6, where/1, token/1, is_behaviour/1, is_managed/1]).
+-export([call/6, token/1]).
 
 -include("../rewind_runtime.hrl").
 
 -dialyzer({no_improper_lists, [tag/2, remote/1, speculate/1, handed/4]}).
-%% A call that has failed is finished too, and that does not return.
--dialyzer({no_fail_call, [remote/1, parked/2, expire/2]}).
 
 %% How long a transaction's first call queues behind other checkpoints before it goes ahead anyway.
 -define(QUEUE_TIME, 5).
@@ -37,7 +35,7 @@
 call(Site, Original, Server, Label, Request, Timeout) when
     Timeout =:= infinity; is_integer(Timeout), Timeout >= 0, Timeout =< 16#FFFFFFFF
 ->
-    case where(Server) of
+    case rewind_callee:where(Server) of
         Pid when is_pid(Pid), node(Pid) =:= node(), Pid =/= self() ->
             Call = #call{site = Site, original = Original, pid = Pid, label = Label, request = Request, timeout = Timeout, deadline = unset},
             case get(?STATE) of
@@ -55,22 +53,6 @@ call(Site, Original, Server, Label, Request, Timeout) when
     end;
 call(_, Original, _, _, _, _) ->
     original(Original).
-
-%% @doc The process that a server reference names, or the reference if only another node knows.
--spec where(term()) -> term().
-where(Pid) when is_pid(Pid) -> Pid;
-where(Name) when is_atom(Name) -> whereis(Name);
-where({global, Name}) -> global:whereis_name(Name);
-where({via, Module, Name}) when is_atom(Module) ->
-    try
-        Module:whereis_name(Name)
-    catch
-        %% The original call gives this error its usual form.
-        Class:Reason when {Class, Reason} =/= {exit, ?SIGNAL} -> undefined
-    end;
-where({Name, Node}) when is_atom(Name), Node =:= node() -> whereis(Name);
-where({Name, Node} = Remote) when is_atom(Name), is_atom(Node) -> Remote;
-where(_) -> undefined.
 
 %% @doc What the engine knows a call by.
 -spec token(Tag :: term()) -> non_neg_integer().
@@ -176,7 +158,7 @@ post(Pid, Message, Monitor) ->
     try
         case rewind_history:step(Request) of
             {outsider, _} = Outsider ->
-                case is_managed(Pid) of
+                case rewind_callee:is_managed(Pid) of
                     true -> rewind_history:step(Request);
                     false -> Outsider
                 end;
@@ -405,42 +387,3 @@ fail(noconnection, #call{pid = To} = Call) when is_tuple(To); node(To) =/= node(
     fail({nodedown, rewind_cluster:node_of(To)}, Call);
 fail(Reason, #call{original = Original}) ->
     exit({Reason, Original}).
-
-%% @doc Whether a local process takes posts. One that is still starting gets a moment to show it.
--spec is_managed(pid()) -> boolean().
-is_managed(Pid) ->
-    is_managed(Pid, rewind_receive:deadline(20)).
-
--spec is_managed(pid(), rewind_receive:deadline()) -> boolean().
-is_managed(Pid, Deadline) ->
-    %% In this order: a process that waits in an instrumented receive has told the engine before.
-    Status = process_info(Pid, [status, current_function]),
-    case rewind_engine:ask({role, Pid}) of
-        unknown ->
-            case Status of
-                [{status, waiting}, {_, {Module, _, _}}] when Module =/= rewind_spawn, Module =/= code_server ->
-                    false;
-                _ ->
-                    Status =/= undefined andalso not is_behaviour(Pid) andalso rewind_receive:remaining(Deadline) =/= 0 andalso
-                        erlang:yield() andalso is_managed(Pid, Deadline)
-            end;
-        _ ->
-            true
-    end.
-
-%% @doc Whether an OTP behaviour's loop reads the mailbox of the process.
--spec is_behaviour(pid()) -> boolean().
-is_behaviour(Pid) when Pid =:= self() ->
-    case get('$initial_call') of
-        undefined -> false;
-        _ -> runs_behaviour(Pid)
-    end;
-is_behaviour(Pid) ->
-    runs_behaviour(Pid).
-
--spec runs_behaviour(pid()) -> boolean().
-runs_behaviour(Pid) ->
-    case process_info(Pid, current_stacktrace) of
-        {_, Stack} -> lists:any(fun({Module, _, _, _}) -> lists:member(Module, [gen_server, gen_statem, gen_event]) end, Stack);
-        undefined -> false
-    end.

@@ -21,7 +21,7 @@ call(Site, {_, _, [Server, Request, Timeout]} = Original) ->
 
 -spec cast(site(), original()) -> ok.
 cast(Site, {Module, cast, [Server, Request]}) ->
-    case get(?STATE) =/= undefined andalso rewind_call:where(Server) of
+    case get(?STATE) =/= undefined andalso rewind_callee:where(Server) of
         Nobody when Nobody =:= false; Nobody =:= undefined ->
             Module:cast(Server, Request);
         To ->
@@ -53,7 +53,7 @@ terminate(Site, {_, _, [Server, Reason, Timeout]} = Original) -> stop(Site, Orig
 -spec stop(site(), original(), term(), Reason :: term(), term()) -> ok.
 stop(Site, {Module, Function, Arguments} = Original, Server, Reason, Timeout) ->
     _ = get(?STATE) =:= undefined orelse rewind_history:sync(),
-    Target = rewind_state:is_speculative() andalso not (rewind_state:read())#state.untracked andalso rewind_call:where(Server),
+    Target = rewind_state:is_speculative() andalso not (rewind_state:read())#state.untracked andalso rewind_callee:where(Server),
     case if is_pid(Target), node(Target) =:= node() -> Target =/= self() andalso rewind_engine:ask({role, Target}); true -> rewind_cluster:role(Target) end of
         server ->
             Stop = fun() -> rewind_call:call(Site, Original, Target, system, {terminate, Reason}, Timeout) end,

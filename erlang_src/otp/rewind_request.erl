@@ -28,7 +28,7 @@ send_request(Site, {Behaviour, _, [Server, Request, Label, Collection]} = Origin
 request(Site, Behaviour, Server, Request) ->
     case rewind_effects:begin_change() of
         false ->
-            plain(Behaviour, Server, rewind_call:where(Server), Request);
+            plain(Behaviour, Server, rewind_callee:where(Server), Request);
         true ->
             Id = speculate(Site, Behaviour, Server, Request),
             rewind_history:add_effect(fun() -> drop(Id) end, none),
@@ -46,9 +46,9 @@ plain(Behaviour, Server, _, Request) ->
 
 -spec speculate(site(), behaviour(), term(), term()) -> term().
 speculate(Site, Behaviour, Server, Request) ->
-    Found = rewind_call:where(Server),
+    Found = rewind_callee:where(Server),
     Local = is_pid(Found) andalso node(Found) =:= node(),
-    case if Local -> rewind_call:is_managed(Found) orelse not is_process_alive(Found); true -> rewind_cluster:role(Found) =/= unknown end of
+    case if Local -> rewind_callee:is_managed(Found) orelse not is_process_alive(Found); true -> rewind_cluster:role(Found) =/= unknown end of
         true ->
             Id = rewind_monitor:monitor(Site, process, Found, [{alias, demonitor}]),
             _ = rewind_send:send(Site, Found, {'$gen_call', {self(), [alias | Id]}, Request}),

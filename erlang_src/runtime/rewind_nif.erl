@@ -23,7 +23,7 @@
 
 %% Each is the engine operation of the same name, made by the calling process.
 -type request() ::
-    sync | receive_bare | effect | proxy | abandon | started | quit | active | busy | panic
+    sync | receive_bare | effect | deputy | abandon | started | quit | active | busy | panic
     | {check, timeout(), MaxEvents :: pos_integer() | infinity, Strict :: boolean(), Serializable :: boolean(),
         Transaction :: boolean(), Attempt :: pos_integer(), Age :: check_id() | none, Label :: term()}
     | {call, pid(), Request :: term(), Monitor :: reference()}
@@ -56,7 +56,7 @@
     stats | workers | shut_down
     | {status | info | history | expire | finish, reference()}
     | {role | restoring | gone, pid()}
-    | {act_for, Proxy :: reference(), pid() | non_neg_integer() | on_commit, Body :: term()}
+    | {act_for, Deputy :: reference(), pid() | non_neg_integer() | on_commit, Body :: term()}
     | {cluster, rewind_cluster:question()}
     | {next_job, non_neg_integer()}
     | {enlist, non_neg_integer() | janitor}

@@ -60,7 +60,7 @@ park_first(Key, Timeout) ->
 introduce() ->
     case get(?RECEIVER) =:= undefined andalso get(?GAP) =:= undefined of
         true ->
-            _ = rewind_call:is_behaviour(self()) orelse rewind_engine:run({role, receiver}),
+            _ = rewind_callee:is_behaviour(self()) orelse rewind_engine:run({role, receiver}),
             put(?RECEIVER, rewind_engine:handle()),
             ok;
         false ->

@@ -11,7 +11,7 @@ rustler::atoms! {
     next_job, finish, shut_down, workers, log_level, panic, buffered,
 
     // Those of timers.
-    proxy, act_for,
+    deputy, act_for,
 
     // Their arguments.
     carry_on, report, resume, direct, alias, tell, ask, call, unknown, resumable, not_resumable,

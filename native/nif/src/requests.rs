@@ -52,7 +52,7 @@ fn serve<'a>(env: Env<'a>, ops: Ops<'_, Kept>, me: &Me, request: &Request<'a>) -
         leave => ops.leave(me, Point(request.optional(1)?.unwrap_or(u64::MAX))).to_term(env),
         rollback => ops.rollback(me, request.checkpoint(1)?, mode(request)?).to_term(env),
         effect => ops.effect(me).to_term(env),
-        proxy => ops.proxy(me).map(|proxy| crate::timers::encode(env, proxy)).to_term(env),
+        deputy => ops.deputy(me).map(|deputy| crate::timers::encode(env, deputy)).to_term(env),
         spawned => ops.spawned(me, request.pid(1)?).to_term(env),
         observe => ops.observe(me, PostId(request.get(1)?), place(request)?).to_term(env),
         admit => ops.admit(me, request.pid(1)?, PostId(request.get(2)?)).to_term(env),

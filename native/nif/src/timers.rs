@@ -4,21 +4,21 @@ use crate::atoms;
 use crate::decode::Request;
 use crate::encode::ToTerm;
 use crate::kept::Kept;
-use rewind_core::{Deed, Ops, Proxy};
+use rewind_core::{Deed, Deputy, Ops};
 use rustler::{Encoder, Env, NifResult, Resource, ResourceArc, Term};
 use std::panic::{RefUnwindSafe, UnwindSafe};
 
-struct ProxyRef(Proxy<Kept>);
+struct DeputyRef(Deputy<Kept>);
 
 // As for a process's handle.
-impl UnwindSafe for ProxyRef {}
-impl RefUnwindSafe for ProxyRef {}
+impl UnwindSafe for DeputyRef {}
+impl RefUnwindSafe for DeputyRef {}
 
 #[rustler::resource_impl]
-impl Resource for ProxyRef {}
+impl Resource for DeputyRef {}
 
-pub fn encode(env: Env<'_>, proxy: Proxy<Kept>) -> Term<'_> {
-    ResourceArc::new(ProxyRef(proxy)).encode(env)
+pub fn encode(env: Env<'_>, deputy: Deputy<Kept>) -> Term<'_> {
+    ResourceArc::new(DeputyRef(deputy)).encode(env)
 }
 
 /// The third field is a receiver, the destination of a held message, or `on_commit`.
@@ -29,5 +29,5 @@ pub fn act_for(ops: Ops<'_, Kept>, request: &Request<'_>) -> NifResult<impl ToTe
         Err(_) if atoms::on_commit() == request.term(2)? => Deed::OnCommit(body),
         Err(_) => Deed::Hold(request.get(2)?, body),
     };
-    Ok(ops.act_for(&request.get::<&ProxyRef>(1)?.0, deed))
+    Ok(ops.act_for(&request.get::<&DeputyRef>(1)?.0, deed))
 }

@@ -21,5 +21,5 @@ pub use inspect::{Happening, HistoryEvent, Info};
 pub(crate) use mail::ASKED;
 pub use mail::{Intent, Place, Posted, Route, Taken};
 pub use news::{Failure, Item, News, Receipt, Rewind};
-pub use timers::{Deed, Proxy};
+pub use timers::{Deed, Deputy};
 pub use waits::Blocked;

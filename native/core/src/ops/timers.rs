@@ -8,7 +8,7 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Acquire;
 
 /// Names a segment, and can still tell whether it was undone once it is gone.
-pub struct Proxy<T> {
+pub struct Deputy<T> {
     process: Arc<Process<T>>,
     seg: SegId,
     undone: Arc<AtomicBool>,
@@ -23,42 +23,42 @@ pub enum Deed<T> {
 
 impl<T> Ops<'_, T> {
     /// An [`Ops::effect`] whose outcome somebody else brings about.
-    pub fn proxy(self, process: &Arc<Process<T>>) -> Result<Proxy<T>, Error> {
+    pub fn deputy(self, process: &Arc<Process<T>>) -> Result<Deputy<T>, Error> {
         self.in_group(process, |group| {
             let top = group.enter_speculative(self, process.pid)?;
             group.log(self, top, Step::Effect);
             let seg = group.segs.get_mut(&top).ok_or(Error::Stable)?;
             seg.effects = true;
-            Ok(Proxy { process: process.clone(), seg: top, undone: seg.undone.get_or_insert_default().clone() })
+            Ok(Deputy { process: process.clone(), seg: top, undone: seg.undone.get_or_insert_default().clone() })
         })
     }
 
     /// Adds a step to the segment. Fails with `Stable` if the caller is to take it for real, and
     /// with `Rewound` if nobody is.
-    pub fn act_for(self, proxy: &Proxy<T>, deed: Deed<T>) -> Result<(), Error> {
+    pub fn act_for(self, deputy: &Deputy<T>, deed: Deed<T>) -> Result<(), Error> {
         let receiver = if let Deed::Post(to, _) = &deed { Some(self.engine.process(*to)) } else { None };
         let act = |group: &mut Group<T>| {
             self.afford(|| group.clock > group.next_audit)?;
-            if !group.segs.contains_key(&proxy.seg) {
+            if !group.segs.contains_key(&deputy.seg) {
                 return Err(Error::Stable);
             }
             match deed {
-                Deed::Post(to, body) => _ = group.post(self, proxy.seg, to, Route::Direct, false, body),
+                Deed::Post(to, body) => _ = group.post(self, deputy.seg, to, Route::Direct, false, body),
                 Deed::Hold(destination, message) => {
-                    group.log(self, proxy.seg, Step::Hold { destination, message: Some(message) });
+                    group.log(self, deputy.seg, Step::Hold { destination, message: Some(message) });
                     self.count(Counter::Held, 1);
                 }
-                Deed::OnCommit(hook) => group.log(self, proxy.seg, Step::Hook(Hook::Commit, hook)),
+                Deed::OnCommit(hook) => group.log(self, deputy.seg, Step::Hook(Hook::Commit, hook)),
             }
             Ok(())
         };
         let result = match &receiver {
-            Some(receiver) => self.in_joint_group(&proxy.process, receiver, act),
-            None => self.in_group(&proxy.process, act),
+            Some(receiver) => self.in_joint_group(&deputy.process, receiver, act),
+            None => self.in_group(&deputy.process, act),
         };
         if let (Err(_), Some(receiver)) = (result, &receiver) {
             self.engine.forget_stranger(receiver);
         }
-        if result == Err(Error::Stable) && proxy.undone.load(Acquire) { Err(Error::Rewound) } else { result }
+        if result == Err(Error::Stable) && deputy.undone.load(Acquire) { Err(Error::Rewound) } else { result }
     }
 }

@@ -16,6 +16,7 @@ impl Actor {
         let news = world.ops().sync(&self.handle, |term| *term).map_err(|error| format!("sync gave {error:?}"))?;
         if let Some(rewind) = &news.rewind {
             self.go_back(world, rewind)?;
+            self.handle.set_restored(false);
         }
         if let Some(remaining) = news.remaining {
             self.view.retain(|id, _| remaining.contains(id));

@@ -1,0 +1,62 @@
+%% @private
+%% @doc Whom a call goes to, and whether that process can take part.
+-module(rewind_callee).
+
+-export([where/1, is_behaviour/1, is_managed/1]).
+
+-include("../rewind_protocol.hrl").
+
+%% @doc The process that a server reference names, or the reference if only another node knows.
+-spec where(term()) -> term().
+where(Pid) when is_pid(Pid) -> Pid;
+where(Name) when is_atom(Name) -> whereis(Name);
+where({global, Name}) -> global:whereis_name(Name);
+where({via, Module, Name}) when is_atom(Module) ->
+    try
+        Module:whereis_name(Name)
+    catch
+        %% The original call gives this error its usual form.
+        Class:Reason when {Class, Reason} =/= {exit, ?SIGNAL} -> undefined
+    end;
+where({Name, Node}) when is_atom(Name), Node =:= node() -> whereis(Name);
+where({Name, Node} = Remote) when is_atom(Name), is_atom(Node) -> Remote;
+where(_) -> undefined.
+
+%% @doc Whether a local process takes posts. One that is still starting gets a moment to show it.
+-spec is_managed(pid()) -> boolean().
+is_managed(Pid) ->
+    is_managed(Pid, rewind_receive:deadline(20)).
+
+-spec is_managed(pid(), rewind_receive:deadline()) -> boolean().
+is_managed(Pid, Deadline) ->
+    %% In this order: a process that waits in an instrumented receive has told the engine before.
+    Status = process_info(Pid, [status, current_function]),
+    case rewind_engine:ask({role, Pid}) of
+        unknown ->
+            case Status of
+                [{status, waiting}, {_, {Module, _, _}}] when Module =/= rewind_spawn, Module =/= code_server ->
+                    false;
+                _ ->
+                    Status =/= undefined andalso not is_behaviour(Pid) andalso rewind_receive:remaining(Deadline) =/= 0 andalso
+                        erlang:yield() andalso is_managed(Pid, Deadline)
+            end;
+        _ ->
+            true
+    end.
+
+%% @doc Whether an OTP behaviour's loop reads the mailbox of the process.
+-spec is_behaviour(pid()) -> boolean().
+is_behaviour(Pid) when Pid =:= self() ->
+    case get('$initial_call') of
+        undefined -> false;
+        _ -> runs_behaviour(Pid)
+    end;
+is_behaviour(Pid) ->
+    runs_behaviour(Pid).
+
+-spec runs_behaviour(pid()) -> boolean().
+runs_behaviour(Pid) ->
+    case process_info(Pid, current_stacktrace) of
+        {_, Stack} -> lists:any(fun({Module, _, _, _}) -> lists:member(Module, [gen_server, gen_statem, gen_event]) end, Stack);
+        undefined -> false
+    end.
