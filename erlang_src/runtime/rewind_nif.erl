@@ -60,7 +60,7 @@
     | {cluster, rewind_cluster:question()}
     | {next_job, non_neg_integer()}
     | {enlist, non_neg_integer() | janitor}
-    | {patrol, Patience :: non_neg_integer()}
+    | {patrol, Patience :: non_neg_integer(), Tidy :: boolean()}
     | {log_level, Debug :: boolean()}.
 
 %% What a process tells the tapes that it is on. `none' only asks whether there are any.

@@ -24,7 +24,7 @@ start(_, _) ->
 -spec prep_stop(State) -> State.
 prep_stop(State) ->
     ok = rewind_engine:ask(shut_down),
-    _ = rewind_engine:ask({patrol, 0}),
+    _ = rewind_engine:ask({patrol, 0, true}),
     State.
 
 -spec stop(term()) -> ok.

@@ -8,6 +8,8 @@
 -export([init/1, handle_call/3, handle_cast/2, handle_info/2]).
 
 -define(PERIOD, 50).
+%% While checkpoints keep being opened, idle processes free their history only in every so many rounds.
+-define(TIDY_EVERY, 40).
 %% How long a request may lie unread before its checkpoint is logged as stuck.
 -define(PATIENCE, 2000).
 %% The least time between two warnings of irreversible actions.
@@ -15,6 +17,9 @@
 
 -record(janitor, {
     timer = none :: none | reference(),
+    rounds = 0 :: non_neg_integer(),
+    %% The total of checks at the last round.
+    checks = 0 :: non_neg_integer(),
     %% Until when it keeps quiet, and how many rollbacks it has kept quiet about.
     quiet_until :: integer(),
     suppressed = 0 :: non_neg_integer()
@@ -62,13 +67,16 @@ describe(#{action := Action, pid := Pid, module := Module, function := Function,
 handle_info(patrol, #janitor{timer = none} = Janitor) ->
     ok = rewind_engine:ask({log_level, logger:allow(debug, ?MODULE)}),
     {noreply, Janitor#janitor{timer = erlang:start_timer(?PERIOD, self(), round)}};
-handle_info({timeout, Timer, round}, #janitor{timer = Timer} = Janitor) ->
+handle_info({timeout, Timer, round}, #janitor{timer = Timer, rounds = Rounds} = Before) ->
+    #{checks := Checks} = rewind:stats(),
+    Janitor = Before#janitor{rounds = Rounds + 1, checks = Checks},
+    Tidy = Checks =:= Before#janitor.checks orelse Rounds rem ?TIDY_EVERY =:= 0,
     Patience =
         case application:get_env(rewind, stuck_after) of
             {ok, Configured} when is_integer(Configured), Configured >= 0, Configured < 1 bsl 32 -> Configured;
             _ -> ?PATIENCE
         end,
-    case timer:tc(rewind_nif, ask_dirty, [{patrol, Patience}]) of
+    case timer:tc(rewind_nif, ask_dirty, [{patrol, Patience, Tidy}]) of
         %% A round holds locks, so it gets a twentieth of the time at most.
         {Micros, true} -> {noreply, Janitor#janitor{timer = erlang:start_timer(max(?PERIOD, Micros div 50), self(), round)}};
         {_, false} -> {noreply, Janitor#janitor{timer = none}}

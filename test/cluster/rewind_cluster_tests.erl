@@ -22,6 +22,15 @@ commit_and_rollback_reach_every_hop_and_come_back_case() ->
         ?assertEqual([[kept] || _ <- Servers], [state(Server) || Server <- Servers])
     end).
 
+recording_has_the_steps_of_its_own_node_case() ->
+    recorded:build(),
+    File = filename:absname(recorded:file()),
+    on(a, fun() ->
+        Server = server(b),
+        abort(fun() -> log_server:put(Server, undone) end, #{record => File})
+    end),
+    ?assertEqual([], ["x send to another node", "x from another node: reply ok"] -- recorded:events(File)).
+
 rollback_returns_only_once_the_other_node_has_undone_case() ->
     Server = on(b, fun log_server:start/0),
     {_, Owner} = Running = spawn_on(a, fun() -> abort(fun() -> log_server:put(Server, x), expect(go) end), state(Server) end),

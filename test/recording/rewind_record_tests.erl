@@ -156,10 +156,11 @@ held_messages_are_released_let_through_or_withdrawn_case() ->
     T = rewind:check(#{record => File}),
     Outsider ! early,
     rewind:irreversible(fun() -> Outsider ! now end),
-    {nobody, 'elsewhere@nowhere.invalid'} ! dropped,
+    Alias = make_ref(),
+    Alias ! dropped,
     rewind:rollback(T),
     ?assertEqual(
-        ["x to outsider: early (held)", "irreversible action", "released: early", "x to {nobody,'elsewhere@nowhere.invalid'}: dropped (held)"],
+        ["x to outsider: early (held)", "irreversible action", "released: early", "x to " ++ ref_to_list(Alias) ++ ": dropped (held)"],
         lists:sublist(events(File), 2, 4)
     ).
 

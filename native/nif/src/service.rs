@@ -85,7 +85,7 @@ fn serve<'a>(env: Env<'a>, ops: Ops<'_, Kept>, dirty: bool, request: &Request<'a
         expire => ops.expire(request.checkpoint(1)?, Cause::Timeout).to_term(env),
         act_for => crate::timers::act_for(ops, request)?.to_term(env),
         stats => ENGINE.stats().to_term(env),
-        patrol => if dirty { ops.patrol(Duration::from_millis(request.get(1)?)).encode(env) } else { heavy },
+        patrol => if dirty { ops.patrol_and(Duration::from_millis(request.get(1)?), request.get(2)?).encode(env) } else { heavy },
         shut_down => if dirty {
             STAFF[JANITOR].store(0, Release);
             ops.shut_down().to_term(env)

@@ -66,3 +66,10 @@ fn a_killed_child_loses_its_own_checkpoint_even_if_its_parent_has_joined_it() {
     let scripts: [&[Op]; 2] = [&[Check(0), Spawn(1), Receive(None)], &[Check(0), Send(0, 0)]];
     passes(1, &scripts, &[go(0), go(0), go(1), go(1), (0, Act::Join), (1, Act::Kill)], false);
 }
+
+#[test]
+fn a_killed_child_loses_a_later_checkpoint_that_delays_the_one_it_was_spawned_under() {
+    let parent = [Check(0), Spawn(1), Check(1), Send(1, 0), Commit(0), Rollback(1)];
+    let schedule = [go(0), go(0), go(0), go(0), go(0), go(1), (1, Act::Kill), go(0)];
+    passes(1, &[&parent, &[Receive(None)]], &schedule, false);
+}

@@ -179,7 +179,8 @@ impl<T> Group<T> {
         {
             return Vec::new();
         }
-        let under: FxHashSet<_> = self.reach_within(parent, Direction::Up, Through::Any, |_, _| true);
+        // A checkpoint that merely delays the parent's commit can be rolled back with the spawn standing.
+        let under: FxHashSet<_> = self.reach_within(parent, Direction::Up, Through::Causal, |_, _| true);
         let roots = self.open_upstream(top).into_iter().map(|check| check.start).filter(|start| !under.contains(start));
         let unsafe_segs = self.reach_within(roots, Direction::Down, Through::Any, |_, _| true);
         let checks = self.checks_in(&self.reach(top, Direction::Up, Through::Causal));

@@ -15,6 +15,12 @@ impl<T> Ops<'_, T> {
     /// One round, from a thread that may block. False if there is no need for another.
     /// A request that lies unread for `patience` is logged.
     pub fn patrol(self, patience: Duration) -> bool {
+        self.patrol_and(patience, true)
+    }
+
+    /// The same, but only with `tidy` does it wake the processes that have history to free. Under
+    /// load their next request is likely to do that for nothing.
+    pub fn patrol_and(self, patience: Duration, tidy: bool) -> bool {
         let mut done = FxHashSet::<CheckId>::default();
         for checkpoint in self.unsettled() {
             if !done.contains(&checkpoint.id) {
@@ -27,7 +33,7 @@ impl<T> Ops<'_, T> {
             }
         }
         self.patrol_cluster();
-        let untidy = std::mem::take(&mut *self.engine.untidy.lock());
+        let untidy = if tidy { std::mem::take(&mut *self.engine.untidy.lock()) } else { Vec::new() };
         for process in untidy {
             process.untidy.store(false, Release);
             // Servers track calls only while the patrol is on, and must know one from undone code.

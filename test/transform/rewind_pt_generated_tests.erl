@@ -1,5 +1,5 @@
 %% Generated programs, instrumented against plain. REWIND_TRANSFORM_SEEDS sets how many modules.
--module(rewind_pt_programs_tests).
+-module(rewind_pt_generated_tests).
 
 -include_lib("eunit/include/eunit.hrl").
 

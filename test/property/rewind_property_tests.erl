@@ -1,4 +1,4 @@
--module(rewind_prop_tests).
+-module(rewind_property_tests).
 
 -include_lib("eunit/include/eunit.hrl").
 
