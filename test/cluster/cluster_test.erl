@@ -57,7 +57,14 @@ replace(Name, Prepare) ->
 
 quiet() -> os:getenv("REWIND_TEST_LOG") =:= false andalso logger:update_handler_config(default, level, none).
 
-cut(A, B) -> loopback:cut(member(A), member(B)).
+%% Returns once both nodes know, unless a carrier is frozen. Until then a call is lost with the session.
+cut(A, B) ->
+    Carriers = [{Name, on(Name, fun() -> whereis(Carrier) end)} || {Name, Peer} <- [{A, B}, {B, A}], Carrier <- [rewind_carrier:name(name(Peer))]],
+    loopback:cut(member(A), member(B)),
+    Knows = fun(Pid) -> lists:member(process_info(Pid, status), [undefined, {status, suspended}]) end,
+    [on(Name, fun() -> rewind_test:until(fun() -> Knows(Pid) end) end) || {Name, Pid} <- Carriers, is_pid(Pid)],
+    ok.
+
 mend(A, B) -> loopback:mend(member(A), member(B)).
 
 %% From the test, which is not on any of the nodes.

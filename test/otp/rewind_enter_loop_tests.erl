@@ -81,8 +81,10 @@ timers_of_an_undone_loop_are_cancelled_case() ->
 timeout_given_to_the_loop_survives_a_wake_up_case() ->
     Server = proc_lib:spawn(fun() -> receive go -> gen_server:enter_loop(log_server, [], [], 5) end end),
     blocked(Server),
-    rewind:transaction(fun() -> Server ! go end),
-    until(fun() -> sys:get_state(Server) =:= [{info, timeout}] end).
+    InLoop = fun() -> element(1, element(2, process_info(Server, current_function))) =:= gen_server end,
+    rewind:transaction(fun() -> Server ! go, until(InLoop) end),
+    %% A look starts the timeout again, so each has to leave it time to fire.
+    until(fun() -> timer:sleep(50), sys:get_state(Server) =:= [{info, timeout}] end).
 
 loop_of_an_uninstrumented_module_waits_until_it_is_stable_case() ->
     Test = self(),
