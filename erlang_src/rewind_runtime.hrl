@@ -31,6 +31,9 @@
 %% The reply to a call on another node that has not been made, because the callee is an outsider.
 -define(OUTSIDER, '$rewind_outsider').
 
+%% When a transaction's first call looks whether it should stop queueing. The period then doubles.
+-define(FIRST_LOOK, 5).
+
 %% How often a step is run again for a deadlock before its process gets the error.
 -define(MAX_DEADLOCKS, 8).
 
@@ -121,8 +124,8 @@
     age = none :: none | rewind_nif:check_id()
 }).
 
-%% Built by the NIF.
--record(rewind_checkpoint, {id :: rewind_nif:check_id(), resource :: reference()}).
+%% Built by the NIF. An outermost transaction's own copy has its id in place of the resource.
+-record(rewind_checkpoint, {id :: rewind_nif:check_id(), resource :: reference() | rewind_nif:check_id()}).
 
 %% Built by the NIF; `Rewind' in the engine explains the fields.
 -record(rewind, {

@@ -127,8 +127,8 @@ serve(#carrier{node = Node, session = Session, partner = Partner, greeted = Gree
             gather(accept(Bytes, Bodies, Carrier), ?GATHER);
         work ->
             gather(Carrier, ?GATHER);
-        {admit, _, _} = Admit ->
-            _ = rewind_cluster:ask(Admit),
+        {admit, To, Id, Period} ->
+            _ = rewind_inbound:admit(To, Id, Period),
             serve(Carrier);
         {standing, Alias} when Greeted ->
             Alias ! {Alias, managed},

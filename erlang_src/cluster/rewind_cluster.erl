@@ -21,7 +21,7 @@
     | {open | work, node()}
     | {closed | next_packet, node(), Session :: non_neg_integer()}
     | {accept, node(), Session :: non_neg_integer(), binary(), [rewind_inbound:inbound()]}
-    | {admit, pid(), rewind_nif:post_id()}
+    | {admit, pid(), rewind_nif:post_id(), Must :: boolean()}
     | {notice, node(), notice, rewind_inbound:body(), Ended :: pid()}
     | {resolve, node(), Commit :: boolean()}
     | {info, reference()}.

@@ -2,15 +2,14 @@
 %% @doc What a carrier does with the posts that come from another node: it finds their receivers.
 -module(rewind_inbound).
 
--export([resolve/1, role/1, run/2]).
+-export([resolve/1, role/1, run/2, admit/3]).
 -export_type([body/0, inbound/0, errand/0]).
 
 -include("../rewind_runtime.hrl").
 
 -dialyzer({no_improper_lists, resolve/3}).
 
-%% As in rewind_call.
--define(QUEUE_TIME, 5).
+-define(LAST_LOOK, 80).
 
 -type to() :: pid() | atom() | reference().
 %% A post on the wire. This is part of the protocol: a change needs a new version of it.
@@ -95,12 +94,18 @@ receiver(To) when is_pid(To), node(To) =:= node() -> To;
 receiver(Name) when is_atom(Name) -> hd([Pid || Pid <- [whereis(Name)], is_pid(Pid)] ++ [none]);
 receiver(_) -> none.
 
+%% @doc Looks at a call that has queued for this long since the last look. Its timeout is not known
+%% here, so the last look ends the wait.
+-spec admit(pid(), rewind_nif:post_id(), Period :: pos_integer()) -> term().
+admit(To, Id, Period) ->
+    rewind_cluster:ask({admit, To, Id, Period >= ?LAST_LOOK}) =:= false andalso erlang:send_after(2 * Period, self(), {admit, To, Id, 2 * Period}).
+
 %% @doc Runs an errand of the engine's, in the carrier for `Node'.
 -spec run(node(), errand()) -> term().
 run(_, {relay, Parcel}) ->
     rewind_worker:relay([Parcel]);
-run(_, {admit, _, _} = Admit) ->
-    erlang:send_after(?QUEUE_TIME, self(), Admit);
+run(_, {admit, To, Id}) ->
+    erlang:send_after(?FIRST_LOOK, self(), {admit, To, Id, ?FIRST_LOOK});
 run(_, {started, Child, Go, Point}) ->
     Child ! {Go, Point};
 run(Node, {ended, Pid}) ->

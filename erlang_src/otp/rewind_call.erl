@@ -9,8 +9,12 @@
 
 -dialyzer({no_improper_lists, [tag/2, remote/1, speculate/1, handed/4]}).
 
-%% How long a transaction's first call queues behind other checkpoints before it goes ahead anyway.
--define(QUEUE_TIME, 5).
+%% The longest time between two looks of a call that queues.
+-define(RAREST_LOOK, 640).
+%% How long an idle caller waits for a stable reply before it asks the engine for a speculative one.
+-define(GRACE, 1).
+
+-compile({inline, [tag/2]}).
 
 -type original() :: {module(), atom(), Arguments :: list()}.
 
@@ -23,7 +27,7 @@
     request :: term(),
     timeout :: timeout(),
     deadline :: rewind_receive:deadline() | unset,
-    queued = none :: none | rewind_nif:post_id(),
+    queued = none :: none | {rewind_nif:post_id(), NextLook :: pos_integer()},
     %% The callee had ended before the call began.
     late = false :: boolean(),
     place = unknown :: #place{} | unknown,
@@ -35,24 +39,27 @@
 call(Site, Original, Server, Label, Request, Timeout) when
     Timeout =:= infinity; is_integer(Timeout), Timeout >= 0, Timeout =< 16#FFFFFFFF
 ->
-    case rewind_callee:where(Server) of
+    case if is_pid(Server) -> Server; true -> rewind_callee:where(Server) end of
         Pid when is_pid(Pid), node(Pid) =:= node(), Pid =/= self() ->
-            Call = #call{site = Site, original = Original, pid = Pid, label = Label, request = Request, timeout = Timeout, deadline = unset},
             case get(?STATE) of
-                undefined -> plain(Call);
+                undefined -> plain(Site, Original, Pid, Label, Request, Timeout);
                 #state{untracked = true} -> outside(Site, Original, Pid);
-                #state{} -> speculate(Call)
+                #state{} -> speculate(new(Site, Original, Pid, Label, Request, Timeout))
             end;
         Nobody when Nobody =:= undefined; Nobody =:= self() ->
             original(Original);
         Remote ->
             case is_alive() andalso rewind_cluster:is_remote(Remote) andalso not (rewind_state:read())#state.untracked of
-                true -> remote(#call{site = Site, original = Original, pid = Remote, label = Label, request = Request, timeout = Timeout, deadline = unset});
+                true -> remote(new(Site, Original, Remote, Label, Request, Timeout));
                 false -> outside(Site, Original, Remote)
             end
     end;
 call(_, Original, _, _, _, _) ->
     original(Original).
+
+-spec new(rewind_effects:site(), original(), pid() | {atom(), node()}, atom(), term(), timeout()) -> #call{}.
+new(Site, Original, To, Label, Request, Timeout) ->
+    #call{site = Site, original = Original, pid = To, label = Label, request = Request, timeout = Timeout, deadline = unset}.
 
 %% @doc What the engine knows a call by.
 -spec token(Tag :: term()) -> non_neg_integer().
@@ -77,10 +84,26 @@ tag(Monitor, _) -> [alias | Monitor].
 
 %% Every receive from here on matches on the new monitor in all of its clauses, and gets it by local
 %% calls alone, so that the compiler lets it skip the messages that were there before.
--spec plain(#call{}) -> term().
-plain(#call{pid = Pid, timeout = Timeout} = Call) ->
-    Monitor = monitor(process, Pid, [{alias, demonitor}]),
-    Pid ! {Call#call.label, {self(), tag(Monitor, Timeout)}, Call#call.request},
+-spec plain(rewind_effects:site(), original(), pid(), atom(), term(), timeout()) -> term().
+plain(Site, Original, Pid, Label, Request, Timeout) ->
+    Monitor = monitor(process, Pid, if Timeout =:= infinity -> []; true -> [{alias, demonitor}] end),
+    Pid ! {Label, {self(), tag(Monitor, Timeout)}, Request},
+    receive
+        {[alias | Monitor], Reply} ->
+            demonitor(Monitor, [flush]),
+            Reply;
+        {Monitor, Reply} ->
+            demonitor(Monitor, [flush]),
+            Reply;
+        {'DOWN', Monitor, _, _, Reason} ->
+            fail(Reason, new(Site, Original, Pid, Label, Request, Timeout))
+    after if Timeout =:= 0 -> 0; true -> ?GRACE end ->
+        Left = if Timeout =:= infinity -> infinity; true -> max(0, Timeout - ?GRACE) end,
+        overdue(Monitor, new(Site, Original, Pid, Label, Request, Left))
+    end.
+
+-spec overdue(reference(), #call{}) -> term().
+overdue(Monitor, #call{timeout = Timeout} = Call) ->
     Handle = rewind_engine:handle(),
     case rewind_nif:park(Handle, Monitor) of
         true ->
@@ -134,9 +157,9 @@ speculate(#call{pid = Pid} = Call) ->
         {ok, false} ->
             look(Monitor, Call);
         {{queued, Id}, true} ->
-            parked(Monitor, Call#call{queued = Id});
+            parked(Monitor, Call#call{queued = {Id, ?FIRST_LOOK}});
         {{queued, Id}, false} ->
-            look(Monitor, Call#call{queued = Id});
+            look(Monitor, Call#call{queued = {Id, ?FIRST_LOOK}});
         {ended, _} ->
             _ = rewind_engine:run({notice, Pid, self()}),
             again(Monitor, Call#call{late = true});
@@ -311,17 +334,28 @@ parked(Monitor, #call{pid = Pid, queued = Queued} = Call) ->
                 {?WAKE, Monitor, Point, Reply} -> handed(Monitor, Call, Point, Reply)
             after 0 -> give_up(Monitor, Call, Reason)
             end
-    after if Queued =:= none -> Left; true -> min(Left, ?QUEUE_TIME) end ->
+    after case Queued of none -> Left; {_, Period} -> min(Left, Period) end ->
         rewind_engine:unpark(),
-        _ = Queued =:= none orelse rewind_engine:run({admit, Pid, Queued}),
+        Still = requeue(Call, Left),
         receive
             {?WAKE, Monitor, Point, Reply} -> handed(Monitor, Call, Point, Reply)
         after 0 ->
-            case Queued =:= none orelse Left =< ?QUEUE_TIME of
+            case Queued =:= none orelse Left =< element(2, Queued) of
                 true -> expire(Monitor, Call);
-                false -> look(Monitor, (timed(Call))#call{queued = none})
+                false -> look(Monitor, (timed(Call))#call{queued = Still})
             end
         end
+    end.
+
+%% A call spends at most half of its timeout in the queue.
+-spec requeue(#call{}, Left :: timeout()) -> none | {rewind_nif:post_id(), pos_integer()}.
+requeue(#call{queued = none}, _) ->
+    none;
+requeue(#call{pid = Pid, queued = {Id, Period}, timeout = Timeout}, Left) ->
+    Next = min(2 * Period, ?RAREST_LOOK),
+    case rewind_engine:run({admit, Pid, Id, Timeout =/= infinity andalso Left - Period - Next < Timeout div 2}) of
+        false -> {Id, Next};
+        _ -> none
     end.
 
 %% A server may answer twice, and the engine has already counted the one that it handed over.

@@ -18,6 +18,8 @@
 %% Only for an event that the engine has received itself can it be given the callback's result.
 -type source() :: engine | post.
 
+-compile({inline, [dispatch/3, pass/3, remember/1, remembered/0]}).
+
 -record(server, {module :: module(), state :: term(), next :: next()}).
 
 -spec init(module(), term()) -> term().

@@ -17,10 +17,12 @@ check(Options, Place) ->
 %% @doc Opens a checkpoint here. If the process comes back, `Rerun' gets the next attempt's options.
 -spec open(#options{}, #place{}, Rerun :: fun((#options{}, #place{}) -> term())) -> #rewind_checkpoint{}.
 open(#options{timeout = Timeout} = Options, Place, Rerun) ->
+    %% Nothing but this process will name the checkpoint, and no earlier one is left to be named.
+    Outermost = Options#options.transaction andalso Timeout =:= infinity andalso Options#options.record =:= none andalso get(?STATE) =:= undefined,
     Request =
         {check, Timeout, Options#options.max_events, Options#options.irreversible =:= error,
             Options#options.isolation =:= serializable, Options#options.transaction, Options#options.attempt,
-            Options#options.age, Options#options.label},
+            Options#options.age, Options#options.label, Outermost},
     case rewind_history:step(Request) of
         not_started ->
             ok = rewind_app:ensure_started(),
@@ -28,11 +30,12 @@ open(#options{timeout = Timeout} = Options, Place, Rerun) ->
         {#rewind_checkpoint{id = Id} = Checkpoint, Point} ->
             _ = Options#options.record =:= none orelse rewind_record:attach(Options#options.record, Checkpoint),
             Action = fun(Back) -> Rerun(back_off(Back#place.cause, again(Options, Id)), Back) end,
-            rewind_history:add_point(Point, Place, Action, start_timer(Timeout, Checkpoint)),
-            State = rewind_state:read(),
+            Drop = start_timer(Timeout, Checkpoint),
+            #state{transactions = Outer} = State = rewind_history:with_point(Point, Place, Action, Drop, rewind_state:read()),
+            Transactions = if Options#options.transaction -> [Id | Outer]; true -> Outer end,
+            rewind_state:write(State#state{opened = true, untracked = false, transactions = Transactions}),
             %% A checkpoint tracks its steps even inside `rewind:irreversible/1'.
             _ = State#state.untracked andalso rewind_engine:run({untracked, false}),
-            rewind_state:write(State#state{opened = true, untracked = false}),
             Checkpoint
     end.
 
@@ -126,7 +129,9 @@ undo(#rewind_checkpoint{resource = Resource} = Checkpoint, Mode) ->
     rewind_history:guard_resuming(),
     case rewind_engine:run({rollback, Resource, Mode}) of
         closed ->
+            rewind_history:absorb(),
             rewind_hooks:await(),
+            rewind_history:guard_resuming(),
             case status(Checkpoint) of
                 {rolled_back, Cause} -> Cause =/= owner;
                 _ -> false
@@ -152,7 +157,7 @@ finish() ->
 check_owner(#rewind_checkpoint{resource = Resource}) ->
     case get(?STATE) of
         #state{failure = {_, _, _}} ->
-            {_, Owner, _} = rewind_engine:ask({status, Resource}),
+            {_, Owner, _} = rewind_engine:run({status, Resource}),
             Owner =:= self() orelse rewind_error:raise(not_owner),
             ok;
         _ ->
@@ -161,4 +166,4 @@ check_owner(#rewind_checkpoint{resource = Resource}) ->
 
 -spec status(#rewind_checkpoint{}) -> open | delayed | settled | {rolled_back, rewind_nif:cause()}.
 status(#rewind_checkpoint{resource = Resource}) ->
-    element(1, rewind_engine:ask({status, Resource})).
+    element(1, rewind_engine:run({status, Resource})).

@@ -5,7 +5,7 @@
 
 -export([step/1, sync/0, absorb/0, guard/0, guard_resuming/0]).
 -export([synced/0, serve/2]).
--export([add_point/4, add/1, add_effect/2, move_points/1]).
+-export([add_point/4, with_point/5, add/1, add_effect/2, move_points/1]).
 -export_type([entry/0]).
 
 -include("../rewind_runtime.hrl").
@@ -82,18 +82,24 @@ absorb() ->
 %% @doc What `absorb/0' does when the engine has said that all is stable and there is no news.
 -spec synced() -> ok.
 synced() ->
-    trim(none),
-    rewind_state:release(rewind_mailbox:update([], [], rewind_state:read())).
+    State = rewind_state:read(),
+    case stable_part(none, State) of
+        {[], Empty} ->
+            rewind_state:release(rewind_mailbox:update([], [], State#state{history = Empty}));
+        _ ->
+            trim(none),
+            rewind_state:release(rewind_mailbox:update([], [], rewind_state:read()))
+    end.
 
 %% @doc Between two callbacks, consumes the post that a wake-up announces, if there is nothing else
 %% to attend to. `State' is the behaviour's, and `Resume' goes on from here.
 -spec serve(rewind_nif:post_id(), {State :: term(), Resume :: rewind_stack:action()}) -> {message, term()} | none.
 serve(Id, {Before, Resume}) ->
     case rewind_state:read() of
-        #state{stash = [], view = [], failure = none, dying = none, history = History} = State when map_size(State#state.ended) =:= 0 ->
+        #state{stash = [], view = [], failure = none, dying = none} = State when map_size(State#state.ended) =:= 0 ->
             case rewind_engine:run({serve, Id}) of
                 {{_, From, direct, Message}, Point, Floor} ->
-                    {Effects, Needed} = stable_part(Floor, History, []),
+                    {Effects, Needed} = stable_part(Floor, State),
                     Received = {received, #post{id = Id, from = From, kind = direct, message = Message}, first},
                     rewind_state:write(
                         case Point of
@@ -117,7 +123,11 @@ serve(Id, {Before, Resume}) ->
 
 -spec add_point(rewind_nif:point(), #place{}, rewind_stack:action(), effect()) -> ok.
 add_point(Id, Place, Action, Drop) ->
-    #state{history = History, transactions = Transactions} = State = rewind_state:read(),
+    rewind_state:write(with_point(Id, Place, Action, Drop, rewind_state:read())).
+
+%% @doc The same, for a caller that has more to change in the state.
+-spec with_point(rewind_nif:point(), #place{}, rewind_stack:action(), effect(), #state{}) -> #state{}.
+with_point(Id, Place, Action, Drop, #state{history = History, transactions = Transactions} = State) ->
     Point = #point{
         id = Id,
         place = Place,
@@ -126,7 +136,7 @@ add_point(Id, Place, Action, Drop) ->
         transactions = Transactions,
         drop = Drop
     },
-    rewind_state:write(State#state{history = queue:in(Point, History), newest = Id}).
+    State#state{history = queue:in(Point, History), newest = Id}.
 
 -spec add(entry()) -> ok.
 add(Entry) ->
@@ -148,21 +158,32 @@ move_points(Move) ->
 %% Frees everything before the oldest restore point that is still needed.
 -spec trim(rewind_nif:point() | none) -> ok.
 trim(Floor) ->
-    #state{history = History} = State = rewind_state:read(),
-    {Effects, Rest} = stable_part(Floor, History, []),
+    State = rewind_state:read(),
+    {Effects, Rest} = stable_part(Floor, State),
     rewind_state:write(State#state{history = Rest}),
     perform_all(Effects).
 
--spec stable_part(rewind_nif:point() | none, queue:queue(entry()), [effect()]) -> {[effect()], queue:queue(entry())}.
+%% The effects of what is stable, newest first, and the rest of the history.
+-spec stable_part(rewind_nif:point() | none, #state{}) -> {[effect()], queue:queue(entry())}.
+stable_part(Floor, #state{history = History, newest = Newest}) when Floor =:= none; Floor > Newest ->
+    {on_settling(queue:to_list(History), []), queue:new()};
+stable_part(Floor, #state{history = History}) ->
+    stable_part(Floor, History, []).
+
+-spec stable_part(rewind_nif:point(), queue:queue(entry()), [effect()]) -> {[effect()], queue:queue(entry())}.
 stable_part(Floor, History, Effects) ->
     %% Taking an entry out may cost the length of the queue, which pays off only if it stays out.
     case queue:peek(History) of
         empty -> {Effects, History};
-        {value, #point{id = Id}} when is_integer(Floor), Id >= Floor -> {Effects, History};
-        {value, #point{drop = Drop}} when Drop =/= none -> stable_part(Floor, queue:drop(History), [Drop | Effects]);
-        {value, {effect, _, Settle}} when Settle =/= none -> stable_part(Floor, queue:drop(History), [Settle | Effects]);
-        _ -> stable_part(Floor, queue:drop(History), Effects)
+        {value, #point{id = Id}} when Id >= Floor -> {Effects, History};
+        {value, Entry} -> stable_part(Floor, queue:drop(History), on_settling([Entry], Effects))
     end.
+
+-spec on_settling([entry()], [effect()]) -> [effect()].
+on_settling([], Effects) -> Effects;
+on_settling([#point{drop = Drop} | Entries], Effects) when Drop =/= none -> on_settling(Entries, [Drop | Effects]);
+on_settling([{effect, _, Settle} | Entries], Effects) when Settle =/= none -> on_settling(Entries, [Settle | Effects]);
+on_settling([_ | Entries], Effects) -> on_settling(Entries, Effects).
 
 -spec undo(#rewind{}) -> ok.
 undo(#rewind{point = Target, resume = Resume, receipts = Receipts} = Rewind) ->

@@ -25,18 +25,19 @@
 -type request() ::
     sync | receive_bare | effect | deputy | abandon | started | quit | active | busy | panic
     | {check, timeout(), MaxEvents :: pos_integer() | infinity, Strict :: boolean(), Serializable :: boolean(),
-        Transaction :: boolean(), Attempt :: pos_integer(), Age :: check_id() | none, Label :: term()}
+        Transaction :: boolean(), Attempt :: pos_integer(), Age :: check_id() | none, Label :: term(),
+        Outermost :: boolean()}
     | {call, pid(), Request :: term(), Monitor :: reference()}
     | {serve, non_neg_integer()}
     | {answer, pid(), Monitor :: reference(), Reply :: term()}
-    | {commit, reference()}
-    | {rollback, reference(), carry_on | report | abandon | resume}
+    | {commit | status, reference() | check_id()}
+    | {rollback, reference() | check_id(), carry_on | report | abandon | resume}
     | {leave, non_neg_integer() | none}
     | {post, pid(), direct | alias, tell | ask | call | non_neg_integer(), Body :: term()}
     | {hold, Destination :: non_neg_integer(), {To :: term(), Message :: term()}}
     | {buffered, pid(), boolean()}
     | {export, node(), rewind_cluster:kind(), rewind_inbound:body()}
-    | {admit, pid(), post_id()}
+    | {admit, pid(), post_id(), Must :: boolean()}
     | {take | observe, post_id(), place()}
     | {block, why(), Key :: term()}
     | {spawned, Child :: pid()}

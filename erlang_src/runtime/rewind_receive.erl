@@ -20,6 +20,8 @@
     deadlocks = 0 :: non_neg_integer()
 }).
 
+-compile({inline, [deadline/1]}).
+
 -define(IS_TIMEOUT(T), (T =:= infinity orelse (is_integer(T) andalso T >= 0 andalso T =< 16#FFFFFFFF))).
 
 %% @doc Gives `slow', or parks the process and gives the deadline.
@@ -69,7 +71,7 @@ introduce() ->
 
 -spec got(Message) -> Message.
 got(Message) ->
-    rewind_engine:unpark(),
+    _ = rewind_nif:unpark(get(?HANDLE)) andalso rewind_engine:drop_wake(),
     Message.
 
 -spec expired() -> ?TIMEOUT.

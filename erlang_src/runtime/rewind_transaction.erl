@@ -33,9 +33,7 @@ try_catch(Fun, Handler) ->
 -spec attempt(fun(() -> term()), #options{}, #place{}) -> term().
 attempt(Fun, Options, Place) ->
     Rerun = fun(Next, Back) -> rewind_purge:check(Fun), attempt(Fun, Next, Back) end,
-    #rewind_checkpoint{id = Id} = Checkpoint = rewind_checkpoint:open(Options, Place, Rerun),
-    #state{transactions = Transactions} = State = rewind_state:read(),
-    rewind_state:write(State#state{transactions = [Id | Transactions]}),
+    Checkpoint = rewind_checkpoint:open(Options, Place, Rerun),
     rewind_stack:protect(Fun, fun(Outcome) -> finish(Outcome, Checkpoint, Fun, Options) end).
 
 -spec finish(rewind_stack:outcome(), #rewind_checkpoint{}, fun(() -> term()), #options{}) -> term().

@@ -103,6 +103,17 @@ call_through_uninstrumented_code_is_tracked_after_a_redelivery_case() ->
     rewind:rollback(T),
     ?assertEqual([{info, behind_the_call}], log_server:read(Server)).
 
+watcher_sees_a_speculative_end_from_before_its_first_receive_case() ->
+    {Test, Server} = {self(), log_server:start()},
+    Watcher = start(fun() ->
+        Monitor = monitor(process, Server),
+        expect(go),
+        receive {'DOWN', Monitor, _, _, Reason} -> tell(Test, {down, Reason}) end
+    end),
+    blocked(Watcher),
+    rewind:transaction(fun() -> gen_server:stop(Server), tell(Watcher, go), ?assertEqual(normal, expect(down)) end),
+    await(Watcher).
+
 stable_caller_sees_a_speculative_end_case() ->
     {Test, Server} = {self(), log_server:start()},
     T = rewind:check(),

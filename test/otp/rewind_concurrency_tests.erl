@@ -99,6 +99,28 @@ serializable_transactions_lose_no_update_under_load_case() ->
     lists:foreach(fun rewind_test:await/1, Workers),
     ?assertEqual([240, 240, 240], [length(read(Server)) || Server <- Servers]).
 
+%% If they all went ahead at once, nearly every attempt would be on a cycle.
+a_crowd_of_serializable_transactions_takes_turns_case() ->
+    Servers = [log_server:start() || _ <- [1, 2, 3]],
+    Add = fun(N) -> run(lists:nth(1 + N rem 3, Servers), fun(_, Log) -> {reply, ok, [1 + lists:sum(Log)]} end) end,
+    Both = fun(N) -> fun() -> Add(N), Add(N + 1 + N rem 2) end end,
+    #{checks := Before} = rewind:stats(),
+    Workers = [start(fun() -> [rewind:transaction(Both(W + N), #{isolation => serializable}) || N <- [1, 2, 3]] end) || W <- lists:seq(1, 600)],
+    lists:foreach(fun rewind_test:await/1, Workers),
+    ?assertEqual(2 * 1800, lists:sum(lists:flatmap(fun log_server:read/1, Servers))),
+    ?assert(maps:get(checks, rewind:stats()) - Before < 10 * 1800).
+
+a_crowd_that_the_checkpoint_ahead_waits_for_goes_ahead_case() ->
+    {Test, Server} = {self(), log_server:start()},
+    Clients = [client(fun() -> expect_once(), log_server:put(Server, N), tell(Test, served) end, #{}) || N <- lists:seq(1, 100)],
+    rewind:transaction(fun() ->
+        log_server:put(Server, 0),
+        [tell(Client, go) || Client <- Clients],
+        [expect(served) || _ <- Clients]
+    end),
+    lists:foreach(fun outcome/1, Clients),
+    ?assertEqual(lists:seq(0, 100), lists:sort(read(Server))).
+
 serializable_transactions_nest_case() ->
     Server = log_server:start(),
     Serially = fun(Fun) -> rewind:transaction(Fun, #{isolation => serializable}) end,

@@ -16,6 +16,7 @@
 
 #![forbid(unsafe_code)]
 
+mod bell;
 mod checkpoint;
 pub mod cluster;
 mod engine;

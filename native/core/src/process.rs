@@ -1,5 +1,6 @@
-//! What the engine knows of a process even while it is stable, and how it wakes one.
+//! What the engine knows of a process even while it is stable.
 
+use crate::bell::Bell;
 use crate::engine::Shared;
 use crate::sync::{AtomicBool, AtomicU8, AtomicU64, Mutex};
 use crate::{Host, Pid, PostId, Wake};
@@ -22,25 +23,13 @@ const ASKED: u8 = 1;
 const BUFFERED: u8 = 2;
 const ORDERED: u8 = 3;
 
-/// A wake-up may enter a mailbox only while the process is parked in an instrumented receive:
-/// anywhere else, user code could receive it.
-struct Bell<T> {
-    news: bool,
-    parked: bool,
-    rung: bool,
-    keyed: bool,
-    /// The call whose reply may be handed over.
-    token: Option<u64>,
-    key: Option<T>,
-}
-
 pub struct Process<T> {
     pub pid: Pid,
     /// Changed only under the lock of the group that it leaves or, if none, joins.
     pub(crate) group: Mutex<Option<Shared<T>>>,
     /// The last group that it began, to be used again if that has emptied.
     pub(crate) spare: Mutex<Option<Shared<T>>>,
-    bell: Mutex<Bell<T>>,
+    pub(crate) bell: Bell<T>,
     role: AtomicU8,
     mailbox: AtomicU8,
     serial: AtomicU64,
@@ -70,7 +59,7 @@ impl<T> Process<T> {
             pid,
             group: Mutex::new(None),
             spare: Mutex::new(None),
-            bell: Mutex::new(Bell { news: false, parked: false, rung: false, keyed: false, token: None, key: None }),
+            bell: Bell::new(),
             role: AtomicU8::new(Role::Unknown as u8),
             mailbox: AtomicU8::new(UNASKED),
             serial: AtomicU64::new(0),
@@ -146,58 +135,31 @@ impl<T> Process<T> {
         self.hooks.load(Acquire) > 0
     }
 
-    /// Lets the engine wake the process, unless there is news that it must [`crate::Ops::sync`]
-    /// first. `key` may store the term that the wake-up has to carry, and says whether it did.
-    pub fn park(&self, key: impl FnOnce(&mut Option<T>) -> bool) -> bool {
-        self.park_for(None, key)
+    /// Lets the engine wake the process, unless there is news that it must [`crate::Ops::sync`] first.
+    pub fn park(&self) -> bool {
+        self.bell.park()
     }
 
-    pub(crate) fn park_for(&self, token: Option<u64>, key: impl FnOnce(&mut Option<T>) -> bool) -> bool {
-        let mut bell = self.bell.lock();
-        if !bell.news {
-            bell.token = token;
-            bell.keyed = key(&mut bell.key);
-            bell.parked = true;
-        }
-        !bell.news
-    }
-
-    /// Unparks the process with what `deliver` sends it, if it waits for nothing but this reply.
-    pub(crate) fn hand_over(&self, token: u64, deliver: impl FnOnce()) -> bool {
-        let mut bell = self.bell.lock();
-        let fits = bell.parked && !bell.news && bell.token == Some(token);
-        if fits {
-            bell.parked = false;
-            deliver();
-        }
-        fits
+    /// The same, with a key for the wake-up to carry, which `store` puts in place of the last.
+    pub fn park_on(&self, store: impl FnOnce(&mut Option<T>)) -> bool {
+        self.bell.park_on(false, store)
     }
 
     /// True if a wake-up was sent since [`Process::park`].
     pub fn unpark(&self) -> bool {
-        let mut bell = self.bell.lock();
-        bell.parked = false;
-        std::mem::take(&mut bell.rung)
-    }
-
-    pub(crate) fn is_parked(&self) -> bool {
-        self.bell.lock().parked
+        self.bell.unpark()
     }
 
     pub fn has_news(&self) -> bool {
-        self.bell.lock().news
+        self.bell.has_news()
     }
 
     pub(crate) fn set_news(&self, news: bool) {
-        self.bell.lock().news = news;
+        self.bell.set_news(news);
     }
 
     pub(crate) fn ring(&self, host: &dyn Host<T>, post: Option<PostId>) {
-        let mut bell = self.bell.lock();
-        bell.news = true;
-        if bell.parked && !std::mem::replace(&mut bell.rung, true) {
-            host.wake(self.pid, Wake::Parked(bell.key.as_ref().filter(|_| bell.keyed)));
-        }
+        self.bell.ring(host, self.pid);
         if self.role() == Role::Server {
             host.wake(self.pid, Wake::Server(post));
         }

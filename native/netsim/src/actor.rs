@@ -230,7 +230,7 @@ impl Actor {
             }
         }
         node.ops().block(&self.process, why).expect("it has just synced");
-        self.process.park(|_| false);
+        self.process.park();
         None
     }
 }

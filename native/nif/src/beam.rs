@@ -105,7 +105,7 @@ impl Host<Kept> for Beam<'_> {
     }
 
     fn handle(&self, checkpoint: &std::sync::Arc<rewind_core::Checkpoint<Kept>>) -> Option<Kept> {
-        Some(crate::cluster::handle(self.env, checkpoint))
+        Some(crate::checkpoint::unseen(checkpoint.clone(), atoms::undefined()))
     }
 
     fn render(&self, term: &Kept, aspect: Aspect) -> String {

@@ -1,15 +1,14 @@
 //! The requests about other nodes. `rewind_cluster` lists them as types.
 
 use crate::beam::{from_pid, send, to_pid};
-use crate::decode::{CheckpointRef, Request, dispatch};
+use crate::decode::{Request, dispatch};
 use crate::encode::ToTerm;
 use crate::kept::Kept;
 use crate::{ENGINE, atoms, service};
 use rewind_core::cluster::{Errand, Exported, Inbound, Kind, Progress, Refusal, Session};
-use rewind_core::{Checkpoint, Ops, Pid, PostId, Process, Route};
-use rustler::{Atom, Binary, Encoder, Env, NewBinary, NifResult, ResourceArc, Term};
+use rewind_core::{Ops, Pid, PostId, Process, Route};
+use rustler::{Atom, Binary, Encoder, Env, NewBinary, NifResult, Term};
 use std::hash::{BuildHasher, RandomState};
-use std::sync::Arc;
 
 /// A larger packet is decoded on a dirty scheduler.
 const SMALL: usize = 16 * 1024;
@@ -24,12 +23,6 @@ pub fn summon_carrier(env: Env<'_>, carrier: Option<Pid>, peer: &str) {
         Some(carrier) => send(env, carrier, atoms::work().encode(env)),
         None => service::tell(env, service::JANITOR, (atoms::dial(), peer).encode(env)),
     }
-}
-
-/// The same shape as that of a process's own checkpoint, with no label.
-pub fn handle(env: Env<'_>, checkpoint: &Arc<Checkpoint<Kept>>) -> Kept {
-    let resource = ResourceArc::new(CheckpointRef(checkpoint.clone()));
-    Kept::new(((atoms::rewind_checkpoint(), checkpoint.id.0, resource), atoms::undefined()).encode(env))
 }
 
 pub fn export<'a>(
@@ -80,7 +73,7 @@ pub fn serve<'a>(env: Env<'a>, ops: Ops<'_, Kept>, dirty: bool, request: &Reques
             (progress, errands.to_term(env)).encode(env)
         },
         admit => match ENGINE.find(request.pid(1)?) {
-            Some(receiver) => ops.admit(&receiver, receiver.pid, PostId(request.get(2)?)).to_term(env),
+            Some(receiver) => ops.admit(&receiver, receiver.pid, PostId(request.get(2)?), request.get(3)?).to_term(env),
             None => atoms::stable().encode(env),
         },
         notice => match ENGINE.find(request.pid(4)?) {

@@ -1,21 +1,12 @@
 //! Requests: an atom, or a tuple that starts with one.
 
 use crate::beam::to_pid;
+use crate::checkpoint::CheckpointRef;
 use crate::kept::Kept;
 use rewind_core::{Checkpoint, Pid};
 use rustler::sys::{ErlNifTerm, enif_get_tuple};
-use rustler::{Atom, Decoder, Env, Error, NifResult, Resource, Term};
-use std::panic::{RefUnwindSafe, UnwindSafe};
+use rustler::{Atom, Decoder, Env, Error, NifResult, Term};
 use std::sync::Arc;
-
-pub struct CheckpointRef(pub Arc<Checkpoint<Kept>>);
-
-// The engine's locks do not poison, and a panic is reported to the caller as an error.
-impl UnwindSafe for CheckpointRef {}
-impl RefUnwindSafe for CheckpointRef {}
-
-#[rustler::resource_impl]
-impl Resource for CheckpointRef {}
 
 pub struct Request<'a> {
     pub name: Atom,

@@ -7,7 +7,7 @@ use rewind_core::{
     Cause, Committed, Error, Happening, HistoryEvent, Hook, Info, Item, Left, News, Parcel, Pid, Point, PostId, Posted,
     Receipt, Rewind, Route, SegId, Served, Stats, Status, Taken, Work,
 };
-use rustler::types::tuple::make_tuple;
+use rustler::sys::enif_make_tuple_from_array;
 use rustler::{Encoder, Env, Term};
 
 pub trait ToTerm {
@@ -15,7 +15,14 @@ pub trait ToTerm {
 }
 
 macro_rules! tuple {
-    ($env:expr; $($field:expr),+) => { make_tuple($env, &[$($field.to_term($env)),+]) };
+    ($env:expr; $($field:expr),+) => { make_tuple($env, [$($field.to_term($env)),+]) };
+}
+
+/// rustler's allocates, and its tuples stop at seven fields.
+fn make_tuple<'a, const N: usize>(env: Env<'a>, fields: [Term<'a>; N]) -> Term<'a> {
+    let fields = fields.map(|field| field.as_c_arg());
+    // SAFETY: there are `N` terms of this environment.
+    unsafe { Term::new(env, enif_make_tuple_from_array(env.as_c_arg(), fields.as_ptr(), N as _)) }
 }
 
 macro_rules! encoded_as_is {

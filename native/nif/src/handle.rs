@@ -1,8 +1,9 @@
-//! A process's handle on the engine: a resource that holds one `Arc`.
+//! A process's handle on the engine, which is a resource.
 
 use crate::ENGINE;
 use crate::kept::Kept;
-use rewind_core::Process;
+use parking_lot::Mutex;
+use rewind_core::{Checkpoint, Process};
 use rustler::sys::{self, ErlNifEnv, ErlNifResourceFlags, ErlNifResourceType};
 use rustler::{Env, Error, NifResult, Term};
 use std::ffi::c_void;
@@ -12,6 +13,12 @@ use std::sync::atomic::AtomicPtr;
 use std::sync::atomic::Ordering::Relaxed;
 
 pub type Me = Arc<Process<Kept>>;
+
+pub struct Handle {
+    pub me: Me,
+    /// The last transaction that the process began while idle, which it knows by its id alone.
+    pub outermost: Mutex<Option<Arc<Checkpoint<Kept>>>>,
+}
 
 static TYPE: AtomicPtr<ErlNifResourceType> = AtomicPtr::new(null_mut());
 
@@ -26,8 +33,8 @@ pub fn register(env: Env<'_>) -> bool {
 }
 
 unsafe extern "C" fn destroy(_: *mut ErlNifEnv, object: *mut c_void) {
-    // SAFETY: `make` wrote a `Me` there, and the emulator calls this once.
-    let process = unsafe { object.cast::<Me>().read() };
+    // SAFETY: `make` wrote a `Handle` there, and the emulator calls this once.
+    let process = unsafe { object.cast::<Handle>().read() }.me;
     if process.detach() {
         ENGINE.forget(&process);
     }
@@ -36,20 +43,20 @@ unsafe extern "C" fn destroy(_: *mut ErlNifEnv, object: *mut c_void) {
 pub fn make(env: Env<'_>, process: Me) -> Term<'_> {
     // SAFETY: a resource is aligned for a pointer, and the term keeps it once it is released here.
     unsafe {
-        let object = sys::enif_alloc_resource(TYPE.load(Relaxed), size_of::<Me>());
-        object.cast::<Me>().write(process);
+        let object = sys::enif_alloc_resource(TYPE.load(Relaxed), size_of::<Handle>());
+        object.cast::<Handle>().write(Handle { me: process, outermost: Mutex::new(None) });
         let term = Term::new(env, sys::enif_make_resource(env.as_c_arg(), object));
         sys::enif_release_resource(object);
         term
     }
 }
 
-pub fn open(handle: Term<'_>) -> NifResult<&Me> {
+pub fn open(handle: Term<'_>) -> NifResult<&Handle> {
     let mut object: *const c_void = null();
     // SAFETY: the emulator checks the type, and the term keeps the resource for its lifetime.
     unsafe {
         let found =
             sys::enif_get_resource(handle.get_env().as_c_arg(), handle.as_c_arg(), TYPE.load(Relaxed), &mut object);
-        if found == 0 { Err(Error::BadArg) } else { Ok(&*object.cast::<Me>()) }
+        if found == 0 { Err(Error::BadArg) } else { Ok(&*object.cast::<Handle>()) }
     }
 }

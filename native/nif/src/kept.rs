@@ -2,10 +2,11 @@
 
 use rewind_core::Pid;
 use rustler::sys::{self, ErlNifEnv, ErlNifTerm};
-use rustler::{Encoder, Env, Term};
+use rustler::{Encoder, Env, OwnedEnv, Term};
 use std::cell::RefCell;
+use std::ops::Deref;
 use std::ptr::NonNull;
-use std::sync::{Arc, Weak};
+use std::sync::{Arc, LazyLock, Weak};
 
 /// How many empty environments a thread keeps, to save making them.
 const SPARE: usize = 64;
@@ -51,18 +52,28 @@ impl Drop for Arena {
     }
 }
 
-pub struct Kept {
-    arena: Arc<Arena>,
-    term: ErlNifTerm,
-    /// How often it has been replaced within its arena, or `None` if that is not its own.
-    replaced: Option<u8>,
+pub struct Kept(Content);
+
+enum Content {
+    Copied {
+        arena: Arc<Arena>,
+        term: ErlNifTerm,
+        /// How often it has been replaced within its arena, or `None` if that is not its own.
+        replaced: Option<u8>,
+    },
+    Later(Box<dyn Deref<Target = Kept> + Send + Sync>),
 }
 
 impl Kept {
     pub fn new(term: Term<'_>) -> Self {
         let arena = Arena::new();
         // SAFETY: the arena is new.
-        Kept { term: unsafe { arena.add(term) }, arena, replaced: Some(0) }
+        Kept(Content::Copied { term: unsafe { arena.add(term) }, arena, replaced: Some(0) })
+    }
+
+    /// A term that is made when it is first looked at, if ever.
+    pub fn later(make: impl for<'a> FnOnce(Env<'a>) -> Term<'a> + Send + 'static) -> Self {
+        Kept(Content::Later(Box::new(LazyLock::new(|| OwnedEnv::new().run(|env| Kept::new(make(env)))))))
     }
 
     /// Shares an arena with the process's previous terms, whose fate is likely to be the same.
@@ -79,16 +90,16 @@ impl Kept {
             arena
         });
         // SAFETY: only this thread's table leads to the arena for adding.
-        Kept { term: unsafe { arena.add(term) }, arena, replaced: None }
+        Kept(Content::Copied { term: unsafe { arena.add(term) }, arena, replaced: None })
     }
 
     /// For small terms: the old one may stay allocated for a while.
     pub fn replace(&mut self, term: Term<'_>) {
-        match &mut self.replaced {
-            Some(count) if *count < SHARED => {
+        match &mut self.0 {
+            Content::Copied { arena, term: old, replaced: Some(count) } if *count < SHARED => {
                 *count += 1;
                 // SAFETY: the arena is this value's own.
-                self.term = unsafe { self.arena.add(term) };
+                *old = unsafe { arena.add(term) };
             }
             _ => *self = Kept::new(term),
         }
@@ -96,8 +107,21 @@ impl Kept {
 
     /// Looks at the term where it is, without a copy. `look` must not make terms in its environment.
     pub fn with<R>(&self, look: impl FnOnce(Term<'_>) -> R) -> R {
-        // SAFETY: the term lives in this environment, and cannot leave the closure.
-        look(unsafe { Term::new(Env::new(self, self.arena.0.as_ptr()), self.term) })
+        let mut kept = self;
+        loop {
+            match &kept.0 {
+                // SAFETY: the term lives in this environment, and cannot leave the closure.
+                Content::Copied { arena, term, .. } => {
+                    return look(unsafe { Term::new(Env::new(self, arena.0.as_ptr()), *term) });
+                }
+                Content::Later(made) => kept = made,
+            }
+        }
+    }
+
+    pub fn is(&self, other: Term<'_>) -> bool {
+        // SAFETY: both terms are alive, and are only read.
+        self.with(|term| unsafe { sys::enif_is_identical(term.as_c_arg(), other.as_c_arg()) } != 0)
     }
 }
 

@@ -1,8 +1,10 @@
 //! The BEAM's side of the Rewind engine: decode, call the engine, carry out its effects.
 
 mod aliases;
+mod allocator;
 mod atoms;
 mod beam;
+mod checkpoint;
 mod cluster;
 mod decode;
 mod encode;

@@ -1,6 +1,7 @@
 //! The NIFs that run even while nothing is speculative.
 
 use crate::beam::{to_pid, with_ops};
+use crate::handle::Me;
 use crate::kept::Kept;
 use crate::lean::lean_nif;
 use crate::{ENGINE, handle};
@@ -11,16 +12,16 @@ lean_nif!(park / 2);
 lean_nif!(unpark / 1);
 lean_nif!(is_engaged / 1);
 
-/// Only a reference is worth carrying in a wake-up: it keeps the receive's mailbox skip.
-pub fn store_key(key: Term<'_>) -> impl FnOnce(&mut Option<Kept>) -> bool {
-    move |slot| {
-        match slot {
-            _ if !key.is_ref() => return false,
-            Some(kept) => kept.replace(key),
-            None => *slot = Some(Kept::new(key)),
-        }
-        true
+pub fn store_key(key: Term<'_>) -> impl FnOnce(&mut Option<Kept>) {
+    move |slot| match slot {
+        Some(kept) => kept.replace(key),
+        None => *slot = Some(Kept::new(key)),
     }
+}
+
+/// Only a reference is worth carrying in a wake-up: it keeps the receive's mailbox skip.
+pub fn park_for(me: &Me, key: Term<'_>) -> bool {
+    if key.is_ref() { me.park_on(store_key(key)) } else { me.park() }
 }
 
 /// A process asks twice only if its dictionary has been erased, and the answer then says so.
@@ -32,11 +33,11 @@ fn attach<'a>(env: Env<'a>, []: [Term<'a>; 0]) -> NifResult<Term<'a>> {
 }
 
 fn park<'a>(env: Env<'a>, [me, key]: [Term<'a>; 2]) -> NifResult<Term<'a>> {
-    Ok(handle::open(me)?.park(store_key(key)).encode(env))
+    Ok(park_for(&handle::open(me)?.me, key).encode(env))
 }
 
 fn unpark<'a>(env: Env<'a>, [me]: [Term<'a>; 1]) -> NifResult<Term<'a>> {
-    Ok(handle::open(me)?.unpark().encode(env))
+    Ok(handle::open(me)?.me.unpark().encode(env))
 }
 
 fn is_engaged<'a>(env: Env<'a>, [pid]: [Term<'a>; 1]) -> NifResult<Term<'a>> {

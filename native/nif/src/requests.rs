@@ -1,16 +1,15 @@
 //! The requests that a process makes about itself. `rewind_nif` lists them as a type.
 
 use crate::beam::{from_pid, send, with_ops};
-use crate::decode::{CheckpointRef, Request, dispatch};
+use crate::decode::{Request, dispatch};
 use crate::encode::ToTerm;
-use crate::handle::{self, Me};
+use crate::handle::{self, Handle, Me};
 use crate::kept::Kept;
 use crate::lean::lean_nif;
-use crate::process::store_key;
-use crate::{ENGINE, atoms, service};
-use rewind_core::{Blocked, CheckId, Hook, Intent, Mode, Ops, Options, Pid, Place, Point, PostId, Role, Route, SegId};
-use rustler::{Encoder, Env, Error, NifResult, ResourceArc, Term};
-use std::time::{Duration, Instant};
+use crate::process::{park_for, store_key};
+use crate::{ENGINE, atoms, checkpoint};
+use rewind_core::{Blocked, Hook, Intent, Mode, Ops, Pid, Place, Point, PostId, Role, Route, SegId};
+use rustler::{Encoder, Env, Error, NifResult, Term};
 
 lean_nif!(run / 2);
 
@@ -19,9 +18,9 @@ fn run<'a>(env: Env<'a>, [handle, request]: [Term<'a>; 2]) -> NifResult<Term<'a>
 }
 
 /// The calling process, given its own handle. Another's is a bad argument.
-pub fn caller(handle: Term<'_>) -> NifResult<&Me> {
-    let (env, me) = (handle.get_env(), handle::open(handle)?);
-    if from_pid(env, me.pid).as_c_arg() == env.pid().encode(env).as_c_arg() { Ok(me) } else { Err(Error::BadArg) }
+pub fn caller(handle: Term<'_>) -> NifResult<&Handle> {
+    let (env, own) = (handle.get_env(), handle::open(handle)?);
+    if from_pid(env, own.me.pid).as_c_arg() == env.pid().encode(env).as_c_arg() { Ok(own) } else { Err(Error::BadArg) }
 }
 
 #[rustler::nif(schedule = "DirtyCpu")]
@@ -29,15 +28,15 @@ fn run_dirty<'a>(env: Env<'a>, handle: Term<'a>, request: Term<'a>) -> NifResult
     with_ops(env, true, |ops| serve(env, ops, caller(handle)?, &Request::new(request)?))
 }
 
-fn serve<'a>(env: Env<'a>, ops: Ops<'_, Kept>, me: &Me, request: &Request<'a>) -> NifResult<Term<'a>> {
+fn serve<'a>(env: Env<'a>, ops: Ops<'_, Kept>, handle: &Handle, request: &Request<'a>) -> NifResult<Term<'a>> {
+    let me = &handle.me;
     let copy = |kept: &Kept| kept.encode(env);
     Ok(dispatch!(request, {
-        call => {
-            let monitor = request.term(3)?;
-            ops.call(me, request.pid(1)?, token(monitor), Kept::of(me.pid, request.term(2)?), store_key(monitor)).to_term(env)
-        },
+        call => ops.call(me, request.pid(1)?, Kept::of(me.pid, request.term(2)?), store_key(request.term(3)?)).to_term(env),
         serve => ops.serve(me, PostId(request.get(1)?), copy).to_term(env),
         answer => answer(env, ops, me, request)?.to_term(env),
+        check => checkpoint::open(env, ops, handle, request)?,
+        commit => checkpoint::own(handle, request, |own| ops.commit(me, own))?.to_term(env),
         sync => match ops.sync(me, copy) {
             Ok(news) if me.is_newly_recorded() => (news.to_term(env), atoms::recorded()).encode(env),
             Ok(news) => (news.to_term(env), me.is_relaying()).encode(env),
@@ -46,16 +45,18 @@ fn serve<'a>(env: Env<'a>, ops: Ops<'_, Kept>, me: &Me, request: &Request<'a>) -
         post => post(env, ops, me, request)?,
         take => ops.take(me, PostId(request.get(1)?), place(request)?).to_term(env),
         block => block(env, ops, me, request)?,
-        check => check(env, ops, me, request)?,
-        commit => ops.commit(me, request.checkpoint(1)?).to_term(env),
         receive_bare => ops.receive_bare(me).map(|()| me.has_news()).to_term(env),
         leave => ops.leave(me, Point(request.optional(1)?.unwrap_or(u64::MAX))).to_term(env),
-        rollback => ops.rollback(me, request.checkpoint(1)?, mode(request)?).to_term(env),
+        rollback => {
+            let mode = mode(request)?;
+            checkpoint::own(handle, request, |own| ops.rollback(me, own, mode))?.to_term(env)
+        },
+        status => checkpoint::own(handle, request, |own| checkpoint::status(env, own))?,
         effect => ops.effect(me).to_term(env),
         deputy => ops.deputy(me).map(|deputy| crate::timers::encode(env, deputy)).to_term(env),
         spawned => ops.spawned(me, request.pid(1)?).to_term(env),
         observe => ops.observe(me, PostId(request.get(1)?), place(request)?).to_term(env),
-        admit => ops.admit(me, request.pid(1)?, PostId(request.get(2)?)).to_term(env),
+        admit => ops.admit(me, request.pid(1)?, PostId(request.get(2)?), request.get(3)?).to_term(env),
         hold => ops.hold(me, request.get(1)?, Kept::of(me.pid, request.term(2)?)).to_term(env),
         export => crate::cluster::export(env, ops, me, request)?,
         abandon => ops.abandon(me).to_term(env),
@@ -98,12 +99,7 @@ fn answer<'a>(env: Env<'a>, ops: Ops<'_, Kept>, me: &Me, request: &Request<'a>) 
         let point = point.map(|(point, id)| (point.0, id.0, from_pid(env, me.pid)).encode(env));
         send(env, to, (atoms::wake_tag(), monitor, point.to_term(env), reply).encode(env));
     };
-    Ok(ops.answer(me, (to, token(monitor)), keep, deliver))
-}
-
-/// Only two calls of one process, at one time, need different tokens.
-fn token(monitor: Term<'_>) -> u64 {
-    monitor.hash_internal(0)
+    Ok(ops.answer(me, to, |key| key.is(monitor), keep, deliver))
 }
 
 fn place(request: &Request<'_>) -> NifResult<Place> {
@@ -153,28 +149,7 @@ fn block<'a>(env: Env<'a>, ops: Ops<'_, Kept>, me: &Me, request: &Request<'a>) -
     if me.has_news() {
         return Ok(false.encode(env));
     }
-    Ok(ops.block(me, why).map(|()| me.park(store_key(key))).to_term(env))
-}
-
-fn check<'a>(env: Env<'a>, ops: Ops<'_, Kept>, me: &Me, request: &Request<'a>) -> NifResult<Term<'a>> {
-    if !service::is_serving() {
-        return Ok(atoms::not_started().encode(env));
-    }
-    let options = Options {
-        deadline: request.optional(1)?.and_then(|ms| Instant::now().checked_add(Duration::from_millis(ms))),
-        max_events: request.optional(2)?.unwrap_or(u64::MAX),
-        strict: request.get(3)?,
-        serializable: request.get(4)?,
-        transaction: request.get(5)?,
-        attempt: request.get(6)?,
-        age: request.optional(7)?.map(CheckId),
-    };
-    let label = request.term(8)?;
-    let checkpoint = ENGINE.checkpoint(me, options);
-    let resource = ResourceArc::new(CheckpointRef(checkpoint.clone()));
-    let handle = (atoms::rewind_checkpoint(), checkpoint.id.0, resource).encode(env);
-    let point = ops.check(&checkpoint, Kept::of(me.pid, (handle, label).encode(env)));
-    Ok(point.map(|point| (handle, point.0).encode(env)).to_term(env))
+    Ok(ops.block(me, why).map(|()| park_for(me, key)).to_term(env))
 }
 
 fn notice<'a>(env: Env<'a>, ops: Ops<'_, Kept>, ended: Pid, watcher: Pid, instead: Option<Term<'a>>) -> impl ToTerm {

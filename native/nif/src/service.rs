@@ -1,6 +1,6 @@
 //! The requests that are not about the caller: inspection, and those of the workers and the janitor.
 
-use crate::beam::{from_pid, send, to_pid, with_ops};
+use crate::beam::{send, to_pid, with_ops};
 use crate::decode::{Request, dispatch};
 use crate::encode::ToTerm;
 use crate::kept::Kept;
@@ -69,10 +69,7 @@ fn serve<'a>(env: Env<'a>, ops: Ops<'_, Kept>, dirty: bool, request: &Request<'a
         },
         finish => request.get::<&Taken>(1)?.finish(ops).to_term(env),
         cluster => crate::cluster::serve(env, ops, dirty, &Request::new(request.term(1)?)?)?,
-        status => {
-            let checkpoint = request.checkpoint(1)?;
-            (checkpoint.status().to_term(env), from_pid(env, checkpoint.owner()), checkpoint.options.attempt).encode(env)
-        },
+        status => crate::checkpoint::status(env, request.checkpoint(1)?),
         role => match ENGINE.find(request.pid(1)?).map_or(Role::Unknown, |process| process.role()) {
             Role::Unknown => atoms::unknown(),
             Role::Receiver => atoms::receiver(),

@@ -28,7 +28,7 @@ pub struct Inbound<T> {
 /// What a carrier has to do for the frames that it has had handled.
 pub enum Errand<T> {
     Relay(Parcel<T>),
-    /// Call [`Ops::admit`] after a moment.
+    /// Call [`Ops::admit`] after a moment, and again until it is true.
     Admit(Pid, PostId),
     /// Let the child start, at this restore point if it is speculative. The term is its post's body.
     Start(Pid, T, Option<Point>),

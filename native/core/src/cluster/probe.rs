@@ -116,7 +116,7 @@ impl<T> Group<T> {
                         .map(|other| Stop::Process(*other))
                         .chain(member.waits_for.map(Stop::Segment));
                     stack.extend(next.map(|stop| (stop, youngest.clone())));
-                    if border.listening.contains(&pid) && member.process.is_parked() {
+                    if border.listening.contains(&pid) && member.process.bell.is_parked() {
                         self.asking(pid).for_each(|tie| pass_on(tie, &youngest));
                     }
                 }

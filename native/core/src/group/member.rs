@@ -1,5 +1,6 @@
 //! A process for as long as it has speculative history or mail.
 
+use crate::ops::Waiter;
 use crate::stats::Counter;
 use crate::{Ops, Pid, PostId, Process, Rewind, Route, SegId};
 use rustc_hash::{FxHashMap, FxHashSet};
@@ -37,7 +38,9 @@ pub(crate) struct Member<T> {
     /// Posts for the next sync to reveal. Some may have left the inbox since.
     pub unseen: SmallVec<[PostId; 2]>,
     /// Posts in the inbox that are not revealed until the process is stable, or they are admitted.
-    pub queued: VecDeque<PostId>,
+    pub queued: VecDeque<Waiter>,
+    /// How many of those have been revealed because it was stable.
+    pub turns: u64,
     /// A post in the process's view has left the inbox.
     pub view_is_stale: bool,
     pub rewind: Option<Box<Rewind>>,
@@ -67,6 +70,7 @@ impl<T> Member<T> {
             inbox: FxHashMap::default(),
             unseen: SmallVec::new(),
             queued: VecDeque::new(),
+            turns: 0,
             // It may still have posts in view from an earlier membership.
             view_is_stale: true,
             rewind: None,
@@ -94,6 +98,10 @@ impl<T> Member<T> {
         self.top().filter(|top| dead.contains(top)).and_then(|_| self.segs.pop_back())
     }
 
+    pub fn is_blocked(&self) -> bool {
+        self.waits_for.is_some() || !self.awaits.is_empty()
+    }
+
     pub fn is_idle(&self) -> bool {
         self.segs.is_empty() && self.inbox.is_empty() && self.rewind.is_none() && self.aborted.is_empty()
     }
@@ -109,8 +117,8 @@ impl<T> Member<T> {
         ops.count(Counter::Held, -1);
         if post.seen {
             self.view_is_stale = true;
-        } else {
-            self.queued.retain(|queued| *queued != id);
+        } else if let Some(index) = self.place_in_queue(id) {
+            self.queued.remove(index);
         }
         // An outsider never syncs, so nothing else would shorten this list.
         if self.unseen.len() > 2 * self.inbox.len() + 8 {
@@ -131,10 +139,15 @@ impl<T> Member<T> {
 
     pub fn admit_next(&mut self, ops: Ops<'_, T>) {
         if !self.is_engaged()
-            && let Some(id) = self.queued.pop_front()
+            && let Some(waiter) = self.queued.pop_front()
         {
-            self.reveal(ops, id);
+            self.turns += 1;
+            self.reveal(ops, waiter.id);
         }
+    }
+
+    pub fn place_in_queue(&self, id: PostId) -> Option<usize> {
+        self.queued.binary_search_by_key(&id, |waiter| waiter.id).ok()
     }
 
     /// Drops what a dead process will never collect.

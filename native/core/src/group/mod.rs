@@ -126,7 +126,9 @@ impl<T> Group<T> {
     }
 
     pub fn touch(&mut self, pid: Pid) {
-        self.touched.push(pid);
+        if !self.touched.iter().rev().take(3).any(|known| *known == pid) {
+            self.touched.push(pid);
+        }
     }
 
     fn tidy(&mut self, ops: Ops<'_, T>, pid: Pid) {

@@ -15,15 +15,14 @@ pub struct Served<B> {
 }
 
 impl<T> Ops<'_, T> {
-    /// Posts a request, and blocks and parks for the reply with this `token`. The flag is false if
-    /// the process has to sync instead. `key` is that of [`Process::park`].
+    /// Posts a request, and blocks and parks for the reply. The flag is false if
+    /// the process has to sync instead. `key` is that of [`Process::park_on`].
     pub fn call(
         self,
         process: &Process<T>,
         to: Pid,
-        token: u64,
         request: T,
-        key: impl FnOnce(&mut Option<T>) -> bool,
+        key: impl FnOnce(&mut Option<T>),
     ) -> Result<(Posted, bool), Error> {
         let Some(callee) = self.engine.find(to).filter(|callee| callee.role() != Role::Unknown) else {
             return Ok((Posted::Outsider, false));
@@ -34,18 +33,19 @@ impl<T> Ops<'_, T> {
                 return Ok((posted, false));
             }
             group.block_on(self, process.pid, smallvec::smallvec![to], None);
-            Ok((posted, process.park_for(Some(token), key)))
+            Ok((posted, process.bell.park_on(true, key)))
         })
     }
 
-    /// Has a speculative caller consume a reply on the spot, if it is parked for it. `deliver` then
-    /// sends it the reply in place of a wake-up, which unparks it, and names the restore point that
-    /// it has to make, if any. `keep` gives the reply as a post's body. If the result is false, the
-    /// reply has to be posted.
+    /// Has a speculative caller consume a reply on the spot, if it is parked with a key that
+    /// `is_call` accepts. `deliver` then sends it the reply in place of a wake-up, which unparks it,
+    /// and names the restore point that it has to make, if any. `keep` gives the reply as a post's
+    /// body. If the result is false, the reply has to be posted.
     pub fn answer(
         self,
         process: &Process<T>,
-        (to, token): (Pid, u64),
+        to: Pid,
+        is_call: impl FnOnce(&T) -> bool,
         keep: impl FnOnce() -> T,
         deliver: impl FnOnce(Option<(Point, PostId)>),
     ) -> Result<bool, Error> {
@@ -55,7 +55,7 @@ impl<T> Ops<'_, T> {
             let Some((caller, top)) = caller.and_then(|caller| Some((caller.process.clone(), caller.top()?))) else {
                 return Ok(false);
             };
-            Ok(caller.hand_over(token, || {
+            Ok(caller.bell.hand_over(is_call, || {
                 let id = PostId(caller.next_serial());
                 group.unblock(to);
                 if let Some(member) = group.members.get_mut(&to) {

@@ -45,7 +45,8 @@ impl<T> Ops<'_, T> {
     pub fn commit(self, process: &Process<T>, checkpoint: &Checkpoint<T>) -> Result<Committed, Error> {
         let id = checkpoint.id;
         self.as_owner(process, checkpoint, |group, _| {
-            self.afford(|| group.is_large() && (checkpoint.options.serializable || group.vouches_for_much(id)))?;
+            let serializing_is_heavy = || checkpoint.options.serializable && group.may_conflict(process.pid, id);
+            self.afford(|| group.is_large() && (group.vouches_for_much(id) || serializing_is_heavy()))?;
             if checkpoint.is_overdue() {
                 group.fail(self, id, Cause::Timeout);
             }

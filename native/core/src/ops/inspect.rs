@@ -1,7 +1,7 @@
 //! Looking at unsettled checkpoints.
 
 use crate::group::{Check, Direction, Group, Step, Through};
-use crate::{CheckId, Checkpoint, Error, Hook, Ops, Pid, Process, SegId};
+use crate::{CheckId, Checkpoint, Error, Hook, Ops, Pid, Process, Route, SegId};
 use rustc_hash::FxHashSet;
 
 pub struct Info<B> {
@@ -69,8 +69,9 @@ impl<T> Ops<'_, T> {
                 Info { handle: copy(&check.handle), participants, depends_on, held: 0, irreversible: Vec::new() };
             for (_, step) in group.steps(segs) {
                 match step {
-                    Step::Send { to, id } if group.members.get(to).is_some_and(|m| m.inbox.contains_key(id)) => {
-                        info.held += 1
+                    Step::Send { to, id } => {
+                        let post = group.members.get(to).and_then(|receiver| receiver.inbox.get(id));
+                        info.held += usize::from(post.is_some_and(|post| post.route != Route::Notice));
                     }
                     Step::Hold { message: Some(_), .. } => info.held += 1,
                     Step::Irreversible(action) => info.irreversible.push(copy(action)),

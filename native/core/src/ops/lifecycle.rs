@@ -64,15 +64,15 @@ impl<T> Ops<'_, T> {
         copy: impl FnOnce(&T) -> T,
         fail: impl FnOnce(&T, &T) -> T,
     ) -> Result<bool, Error> {
-        let (Some(process), Some(receiver)) = (self.engine.find(ended), self.engine.find(watcher)) else {
-            return Ok(false);
-        };
+        let Some(process) = self.engine.find(ended) else { return Ok(false) };
         let has_ended =
             |group: &mut Group<T>| Ok(group.members.get(&ended).is_some_and(|member| member.ended.is_some()));
         if !self.in_group(&process, has_ended)? {
             return Ok(false);
         }
-        self.in_joint_group(&process, &receiver, |group| {
+        // A watcher that the engine has not met may be on its way to its first receive.
+        let receiver = self.engine.process(watcher);
+        let result = self.in_joint_group(&process, &receiver, |group| {
             let end = group.members.get(&ended).and_then(|member| member.ended.as_ref());
             let Some((from, reason)) = end.map(|(seg, reason)| (*seg, copy(reason))) else { return Ok(false) };
             if let Some(call) = group.answer_tracked(from, watcher, |call| call.server == ended)
@@ -83,7 +83,8 @@ impl<T> Ops<'_, T> {
             }
             group.post(self, from, watcher, Route::Notice, false, reason);
             Ok(true)
-        })
+        });
+        result.inspect_err(|_| self.engine.forget_stranger(&receiver))
     }
 
     /// Acts on a notice. Unlike a message it stays, since one end can fire several monitors.

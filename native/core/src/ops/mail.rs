@@ -87,19 +87,6 @@ impl<T> Ops<'_, T> {
         Ok(())
     }
 
-    /// Ends the queueing of a post.
-    pub fn admit(self, process: &Process<T>, to: Pid, id: PostId) -> Result<(), Error> {
-        self.in_group(process, |group| {
-            if let Some(receiver) = group.members.get_mut(&to)
-                && let Some(index) = receiver.queued.iter().position(|queued| *queued == id)
-            {
-                receiver.queued.remove(index);
-                receiver.reveal(self, id);
-            }
-            Ok(())
-        })
-    }
-
     /// Consumes a post that [`Ops::sync`] has revealed.
     pub fn take(self, process: &Process<T>, id: PostId, place: Place) -> Result<Taken, Error> {
         let result = self.in_group(process, |group| group.take(self, process.pid, id, place));
@@ -158,15 +145,6 @@ impl<T> Group<T> {
         Ok(self.post(ops, from, to, route, opens_transaction, body))
     }
 
-    /// Whether this is all the history of a process, and a transaction that has done nothing yet.
-    /// Making its first call queue behind other checkpoints costs little, since nobody depends on
-    /// it, and keeps contended transactions from all depending on each other.
-    pub(crate) fn has_only_begun(&self, id: SegId) -> bool {
-        self.members.get(&id.pid).is_some_and(|member| member.segs.len() == 1)
-            && self.segs.get(&id).is_some_and(|seg| seg.events.len() == 1)
-            && self.check_at(id).is_some_and(|check| check.checkpoint.options.transaction)
-    }
-
     pub(crate) fn post(
         &mut self,
         ops: Ops<'_, T>,
@@ -183,7 +161,6 @@ impl<T> Group<T> {
         receiver.put(ops, id, Post { from, route, seen: false, releases, body });
         receiver.asked.retain(|asked| *asked != from.pid);
         let posted = if queues {
-            receiver.queued.push_back(id);
             Posted::Queued(id)
         } else {
             receiver.reveal(ops, id);
@@ -191,6 +168,9 @@ impl<T> Group<T> {
         };
         if receiver.awaits.contains(&from.pid) {
             self.unblock(to);
+        }
+        if queues {
+            self.enqueue(from, to, id);
         }
         self.touch(to);
         self.log(ops, from, Step::Send { to, id });

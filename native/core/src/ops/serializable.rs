@@ -3,19 +3,50 @@
 //! A commit leads back to its check, so a cycle shows when the last of its checkpoints commits, as
 //! a path from that one's check to its commit. None of them can have settled before that.
 
-use crate::group::{Direction, Group, Through};
-use crate::{Cause, CheckId, Ops, SegId};
+use crate::group::{Check, Direction, Group, Through};
+use crate::{Cause, CheckId, Ops, Pid, SegId};
 use rustc_hash::FxHashSet;
+
+/// The search for a victim is quadratic in the history behind a commit, at worst.
+const NEAR: usize = 64;
+/// Up to this many rivals lose one at a time.
+const TANGLE: usize = 8;
 
 impl<T> Group<T> {
     /// Runs just before the commit of `id`, and breaks the cycles that it would close.
     pub(crate) fn serialize(&mut self, ops: Ops<'_, T>, id: CheckId) {
-        while let Some(victim) = self.serialization_victim(id) {
-            self.fail(ops, victim, Cause::Dependency);
+        loop {
+            let victims = self.serialization_victims(id);
+            if victims.is_empty() {
+                return;
+            }
+            for victim in victims {
+                self.fail(ops, victim, Cause::Dependency);
+            }
         }
     }
 
-    fn serialization_victim(&self, id: CheckId) -> Option<CheckId> {
+    /// False if [`Group::serialize`] has nothing to do, found without doing heavy work.
+    pub(crate) fn may_conflict(&self, owner: Pid, id: CheckId) -> bool {
+        let mut edges = 0;
+        self.reach_within(self.top(owner), Direction::Up, Through::Any, |_, _| {
+            edges += 1;
+            edges <= NEAR
+        });
+        edges > NEAR || !self.serialization_victims(id).is_empty()
+    }
+
+    /// The youngest of those on a cycle through `id`. Each victim makes the others repeat their
+    /// calls, so a large tangle loses all but its oldest at once, youngest first.
+    fn serialization_victims(&self, id: CheckId) -> Vec<CheckId> {
+        let mut tangle = self.tangle(id).unwrap_or_default();
+        tangle.sort_unstable_by_key(|check| std::cmp::Reverse(check.checkpoint.age()));
+        let count = if tangle.len() > TANGLE { tangle.len() - 1 } else { 1 };
+        tangle.iter().take(count).map(|check| check.checkpoint.id).collect()
+    }
+
+    /// The checkpoint and its rivals, if it is on a cycle with any.
+    fn tangle(&self, id: CheckId) -> Option<Vec<&Check<T>>> {
         let check = self.checks.get(&id)?;
         let commit = self.members.get(&check.start.pid).filter(|owner| owner.rewind.is_none())?.top()?;
         // A checkpoint that began under another is part of it, not its rival.
@@ -31,8 +62,8 @@ impl<T> Group<T> {
                 && !enclosing.contains(&rival.start)
                 && !self.enclosing(rival.start).contains(&check.start)
         });
-        let youngest = rivals.max_by_key(|rival| rival.checkpoint.age())?;
-        Some(if youngest.checkpoint.age() > check.checkpoint.age() { youngest.checkpoint.id } else { id })
+        let tangle: Vec<_> = rivals.chain([check]).collect();
+        (tangle.len() > 1).then_some(tangle)
     }
 
     /// What the process depended on when it began the segment.

@@ -69,17 +69,21 @@ impl<T> Group<T> {
 
     /// False if blocking like this cannot close a cycle with a wait for stability in it.
     pub(crate) fn may_close_cycle(&self, pid: Pid, awaits: &[Pid], waits_for: Option<SegId>) -> bool {
-        let is_blocked = |pid| self.members.get(pid).is_some_and(|m| m.waits_for.is_some() || !m.awaits.is_empty());
+        let is_blocked = |pid| self.members.get(pid).is_some_and(|member| member.is_blocked());
         (waits_for.is_some() || self.waiters > 0 && awaits.iter().any(is_blocked))
             && self.members.get(&pid).is_some_and(|member| member.awaited > 0 || member.open > 0)
     }
 
+    #[inline]
     pub(crate) fn unblock(&mut self, pid: Pid) {
+        if self.members.get(&pid).is_some_and(|member| member.is_blocked()) {
+            self.end_wait(pid);
+        }
+    }
+
+    fn end_wait(&mut self, pid: Pid) {
         let Some(member) = self.members.get_mut(&pid) else { return };
         self.waiters -= usize::from(member.waits_for.take().is_some());
-        if member.awaits.is_empty() {
-            return;
-        }
         for other in std::mem::take(&mut member.awaits) {
             if let Some(other) = self.members.get_mut(&other) {
                 other.awaited = other.awaited.saturating_sub(1);

@@ -6,7 +6,8 @@ mod terms;
 pub use terms::render;
 
 use crate::beam::{from_pid, to_pid, with_ops};
-use crate::decode::{CheckpointRef, Request};
+use crate::checkpoint::CheckpointRef;
+use crate::decode::Request;
 use crate::encode::ToTerm;
 use crate::requests::caller;
 use crate::{atoms, service};
@@ -77,7 +78,7 @@ fn decode_note(term: Term<'_>) -> NifResult<Option<Note>> {
 
 #[rustler::nif]
 fn note<'a>(handle: Term<'a>, term: Term<'a>) -> NifResult<bool> {
-    let me = caller(handle)?;
+    let me = &caller(handle)?.me;
     if names::candid() == term {
         me.set_candid();
     }
@@ -86,7 +87,7 @@ fn note<'a>(handle: Term<'a>, term: Term<'a>) -> NifResult<bool> {
 
 #[rustler::nif]
 fn ended_tapes(handle: Term<'_>) -> NifResult<Vec<ResourceArc<TapeRef>>> {
-    Ok(caller(handle)?.ended_tapes().into_iter().map(|tape| ResourceArc::new(TapeRef(tape))).collect())
+    Ok(caller(handle)?.me.ended_tapes().into_iter().map(|tape| ResourceArc::new(TapeRef(tape))).collect())
 }
 
 #[rustler::nif(schedule = "DirtyCpu")]

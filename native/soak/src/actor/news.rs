@@ -101,7 +101,7 @@ impl Actor {
     /// False if there is news to sync first.
     pub fn park(&self, world: &World) -> bool {
         world.shared().parked.insert(self.pid, false);
-        self.handle.park(|_| false) || world.shared().parked.remove(&self.pid).is_none()
+        self.handle.park() || world.shared().parked.remove(&self.pid).is_none()
     }
 
     pub fn is_parked(&self, world: &World) -> bool {

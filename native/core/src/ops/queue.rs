@@ -1,0 +1,62 @@
+//! A transaction's first call queues while its server is speculative. Nobody depends on it yet, so
+//! the wait is cheap, and it keeps contended transactions from all depending on each other.
+//!
+//! The server's present checkpoint may be waiting for the very process that queues, so the wait has
+//! to end. It must not end merely because the queue is long: all would then go in at once.
+
+use crate::group::Group;
+use crate::{Error, Ops, Pid, PostId, Process, SegId};
+
+/// So many checkpoints in one group would get in each other's way.
+const CROWD: usize = 32;
+/// How many looks in a row may find that nobody in a crowd has had a turn. Each takes twice as long
+/// as the last, and there is one more each time the crowd quadruples.
+const STALLS: u64 = 4;
+
+pub(crate) struct Waiter {
+    pub id: PostId,
+    /// The server's turns at the last look.
+    turns: u64,
+    stalls: u64,
+    /// A transaction that has been run again has seen what going ahead leads to.
+    reruns: u64,
+}
+
+impl<T> Ops<'_, T> {
+    /// Looks at a queued post after a while, and ends its wait if the queue is not moving or the
+    /// caller `must` go ahead. False if it stays, and is to be looked at again.
+    pub fn admit(self, process: &Process<T>, to: Pid, id: PostId, must: bool) -> Result<bool, Error> {
+        self.in_group(process, |group| {
+            let crowd = group.checks.len();
+            let Some(receiver) = group.members.get_mut(&to) else { return Ok(true) };
+            let Some(index) = receiver.place_in_queue(id) else { return Ok(true) };
+            let waiter = &mut receiver.queued[index];
+            let has_moved = std::mem::replace(&mut waiter.turns, receiver.turns) != receiver.turns;
+            waiter.stalls = if has_moved { 0 } else { waiter.stalls + 1 };
+            let for_crowd = (crowd / CROWD).checked_ilog(4).map_or(0, |more| STALLS + u64::from(more));
+            let patience = for_crowd + waiter.reruns.min(STALLS);
+            let goes = must || waiter.stalls > patience;
+            if goes {
+                receiver.queued.remove(index);
+                receiver.reveal(self, id);
+            }
+            Ok(goes)
+        })
+    }
+}
+
+impl<T> Group<T> {
+    /// Whether this is all the history of a process, and a transaction that has done nothing yet.
+    pub(crate) fn has_only_begun(&self, id: SegId) -> bool {
+        self.members.get(&id.pid).is_some_and(|member| member.segs.len() == 1)
+            && self.segs.get(&id).is_some_and(|seg| seg.events.len() == 1)
+            && self.check_at(id).is_some_and(|check| check.checkpoint.options.transaction)
+    }
+
+    pub(crate) fn enqueue(&mut self, from: SegId, to: Pid, id: PostId) {
+        let reruns = self.check_at(from).map_or(0, |check| check.checkpoint.options.attempt.saturating_sub(1));
+        if let Some(receiver) = self.members.get_mut(&to) {
+            receiver.queued.push_back(Waiter { id, turns: receiver.turns, stalls: 0, reruns });
+        }
+    }
+}
