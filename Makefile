@@ -68,7 +68,7 @@ soak: setup
 # The engine's locking under shuttle. Its own target directory spares the normal build a recompile.
 .PHONY: shuttle
 shuttle: setup
-	RUSTFLAGS='--cfg shuttle' cargo test --locked --target-dir target/shuttle -p rewind-soak --test threads
+	RUSTFLAGS='--cfg shuttle' cargo test --locked --target-dir target/shuttle -p rewind-core -p rewind-soak --lib --test threads
 
 # The source package, in Hex's format, and the API reference in doc/.
 .PHONY: package docs

@@ -33,6 +33,7 @@
 
 %% When a transaction's first call looks whether it should stop queueing. The period then doubles.
 -define(FIRST_LOOK, 5).
+-define(LAST_REMOTE_LOOK, 80).
 
 %% How often a step is run again for a deadlock before its process gets the error.
 -define(MAX_DEADLOCKS, 8).

@@ -2,7 +2,7 @@
 %% @doc What a speculative process does with other nodes, and what an operator sees of them.
 -module(rewind_cluster).
 
--export([send/3, send_global/3, reply/3, call/3, let_through/1, spawn/4, role/1, gone/2, announce_end/2, names/1, is_remote/1, node_of/1]).
+-export([send/3, send_global/3, reply/3, call/4, let_through/1, spawn/4, role/1, gone/2, announce_end/2, names/1, is_remote/1, node_of/1]).
 -export([child/4]).
 -export([info/2, in_doubt/0, resolve/2, ask/1]).
 -export_type([remote/0, kind/0, exported/0, question/0]).
@@ -12,7 +12,7 @@
 -include("../rewind_runtime.hrl").
 
 -type remote() :: pid() | {atom(), node()} | reference().
--type kind() :: tell | ask | call | notice | spawn | let_through.
+-type kind() :: tell | ask | call | urgent_call | notice | spawn | let_through.
 %% After `stable' the caller does the plain thing.
 -type exported() :: ok | needless | stable | outsider | unreachable.
 
@@ -75,9 +75,10 @@ reply(To, Alias, Message) ->
     export(node(To), tell, {reply, To, Alias, Message}).
 
 %% @doc If the callee turns out to be an outsider, the reply is ?OUTSIDER and it has not been called.
--spec call(remote(), Alias :: reference(), term()) -> exported().
-call(To, Alias, Message) ->
-    export(node_of(To), call, {call, there(To), Alias, Message}).
+%% One that could spend half of its timeout in the callee's queue does not queue.
+-spec call(remote(), Alias :: reference(), term(), timeout()) -> exported().
+call(To, Alias, Message, Timeout) ->
+    export(node_of(To), if Timeout < 4 * ?LAST_REMOTE_LOOK -> urgent_call; true -> call end, {call, there(To), Alias, Message}).
 
 %% @doc A callee is down. If its node is, returns once that has rolled back what it has to.
 -spec gone(remote(), Reason :: term()) -> ok.

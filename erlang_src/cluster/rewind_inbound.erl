@@ -9,8 +9,6 @@
 
 -dialyzer({no_improper_lists, resolve/3}).
 
--define(LAST_LOOK, 80).
-
 -type to() :: pid() | atom() | reference().
 %% A post on the wire. This is part of the protocol: a change needs a new version of it.
 -type body() ::
@@ -98,7 +96,7 @@ receiver(_) -> none.
 %% here, so the last look ends the wait.
 -spec admit(pid(), rewind_nif:post_id(), Period :: pos_integer()) -> term().
 admit(To, Id, Period) ->
-    rewind_cluster:ask({admit, To, Id, Period >= ?LAST_LOOK}) =:= false andalso erlang:send_after(2 * Period, self(), {admit, To, Id, 2 * Period}).
+    rewind_cluster:ask({admit, To, Id, Period >= ?LAST_REMOTE_LOOK}) =:= false andalso erlang:send_after(2 * Period, self(), {admit, To, Id, 2 * Period}).
 
 %% @doc Runs an errand of the engine's, in the carrier for `Node'.
 -spec run(node(), errand()) -> term().

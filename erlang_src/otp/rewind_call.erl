@@ -18,6 +18,8 @@
 
 -type original() :: {module(), atom(), Arguments :: list()}.
 
+-type queued() :: {rewind_nif:post_id(), Period :: pos_integer(), NextLook :: rewind_receive:deadline()}.
+
 -record(call, {
     site :: rewind_effects:site(),
     %% The function that was called, for its exit reason and for calls that are not tracked.
@@ -27,7 +29,7 @@
     request :: term(),
     timeout :: timeout(),
     deadline :: rewind_receive:deadline() | unset,
-    queued = none :: none | {rewind_nif:post_id(), NextLook :: pos_integer()},
+    queued = none :: none | queued(),
     %% The callee had ended before the call began.
     late = false :: boolean(),
     place = unknown :: #place{} | unknown,
@@ -134,7 +136,7 @@ overdue(Monitor, #call{timeout = Timeout} = Call) ->
 remote(#call{pid = To} = Call) ->
     Monitor = monitor(process, To, [{alias, demonitor}]),
     Message = {Call#call.label, {self(), [alias | Monitor]}, Call#call.request},
-    case get(?STATE) =/= undefined andalso guarded(Monitor, fun() -> rewind_cluster:call(To, Monitor, Message) end) of
+    case get(?STATE) =/= undefined andalso guarded(Monitor, fun() -> rewind_cluster:call(To, Monitor, Message, Call#call.timeout) end) of
         ok ->
             look(Monitor, Call#call{late = is_map_key(To, (rewind_state:read())#state.ended)});
         outsider ->
@@ -157,9 +159,9 @@ speculate(#call{pid = Pid} = Call) ->
         {ok, false} ->
             look(Monitor, Call);
         {{queued, Id}, true} ->
-            parked(Monitor, Call#call{queued = {Id, ?FIRST_LOOK}});
+            parked(Monitor, Call#call{queued = queued(Id, ?FIRST_LOOK)});
         {{queued, Id}, false} ->
-            look(Monitor, Call#call{queued = {Id, ?FIRST_LOOK}});
+            look(Monitor, Call#call{queued = queued(Id, ?FIRST_LOOK)});
         {ended, _} ->
             _ = rewind_engine:run({notice, Pid, self()}),
             again(Monitor, Call#call{late = true});
@@ -312,6 +314,7 @@ block(Monitor, Call, Why) ->
 -spec parked(reference(), #call{}) -> term().
 parked(Monitor, #call{pid = Pid, queued = Queued} = Call) ->
     Left = if Call#call.deadline =:= unset -> Call#call.timeout; true -> rewind_receive:remaining(Call#call.deadline) end,
+    Wait = case Queued of none -> Left; {_, _, NextLook} -> min(Left, rewind_receive:remaining(NextLook)) end,
     receive
         {?WAKE, Monitor, Point, Reply} ->
             handed(Monitor, Call, Point, Reply);
@@ -334,13 +337,13 @@ parked(Monitor, #call{pid = Pid, queued = Queued} = Call) ->
                 {?WAKE, Monitor, Point, Reply} -> handed(Monitor, Call, Point, Reply)
             after 0 -> give_up(Monitor, Call, Reason)
             end
-    after case Queued of none -> Left; {_, Period} -> min(Left, Period) end ->
+    after Wait ->
         rewind_engine:unpark(),
-        Still = requeue(Call, Left),
+        Still = requeue(Call, if Left =:= infinity -> infinity; true -> Left - Wait end),
         receive
             {?WAKE, Monitor, Point, Reply} -> handed(Monitor, Call, Point, Reply)
         after 0 ->
-            case Queued =:= none orelse Left =< element(2, Queued) of
+            case Wait =:= Left of
                 true -> expire(Monitor, Call);
                 false -> look(Monitor, (timed(Call))#call{queued = Still})
             end
@@ -348,15 +351,19 @@ parked(Monitor, #call{pid = Pid, queued = Queued} = Call) ->
     end.
 
 %% A call spends at most half of its timeout in the queue.
--spec requeue(#call{}, Left :: timeout()) -> none | {rewind_nif:post_id(), pos_integer()}.
+-spec requeue(#call{}, Left :: timeout()) -> none | queued().
 requeue(#call{queued = none}, _) ->
     none;
-requeue(#call{pid = Pid, queued = {Id, Period}, timeout = Timeout}, Left) ->
+requeue(#call{pid = Pid, queued = {Id, Period, _}, timeout = Timeout}, Left) ->
     Next = min(2 * Period, ?RAREST_LOOK),
-    case rewind_engine:run({admit, Pid, Id, Timeout =/= infinity andalso Left - Period - Next < Timeout div 2}) of
-        false -> {Id, Next};
+    case rewind_engine:run({admit, Pid, Id, Timeout =/= infinity andalso Left - Next < Timeout div 2}) of
+        false -> queued(Id, Next);
         _ -> none
     end.
+
+-spec queued(rewind_nif:post_id(), pos_integer()) -> queued().
+queued(Id, Period) ->
+    {Id, Period, rewind_receive:deadline(Period)}.
 
 %% A server may answer twice, and the engine has already counted the one that it handed over.
 -spec answered(reference(), #call{}, term()) -> term().

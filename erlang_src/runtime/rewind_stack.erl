@@ -12,10 +12,16 @@
 
 -include("../rewind_runtime.hrl").
 
+%% In words.
+-define(DEEP, 1000).
+
 -type frame() :: fun((term()) -> term()) | {guard, fun((fun(() -> term())) -> term())}.
 %% Runs where the stack was captured, and gives the value for its innermost frame.
 -type action() :: fun((#place{}) -> term()).
 -type outcome() :: {ok, term()} | {error | exit | throw, Reason :: term(), erlang:stacktrace()}.
+%% What is known of the callers: all are instrumented, nothing, or there are many and this module is.
+-type way() :: clear | unknown | {deep, module(), BacktraceDepth :: non_neg_integer()}.
+-type unwinding() :: {action(), [frame()], way()}.
 
 %% @doc Must be reached by tail calls alone from the code whose continuation is wanted.
 -spec capture(action()) -> term().
@@ -45,27 +51,67 @@ unwind(Frame) ->
 unwind() ->
     case get(?UNWINDING) of
         {_, _, clear} -> ?UNWIND;
+        {_, _, {deep, Module, Depth}} = Unwinding -> glance(Unwinding, Module, Depth);
         Unwinding -> look(Unwinding)
     end.
 
 %% A look at the stack is the dear part of a capture, so one that sees a context ahead, and nothing
 %% uninstrumented before it, does for the rest.
--spec look({action(), [frame()], unknown}) -> term().
+-spec look(unwinding()) -> term().
 look(Unwinding) ->
     case process_info(self(), current_stacktrace) of
         {_, [_ | [_ | _] = Callers]} ->
             case way(Callers, blocked) of
                 blocked ->
                     rewind_context:enter(boundary(Callers));
-                Way ->
-                    put(?UNWINDING, setelement(3, Unwinding, Way)),
-                    ?UNWIND
+                clear ->
+                    pass(Unwinding, clear);
+                unknown ->
+                    case process_info(self(), stack_size) of
+                        {_, Words} when Words > ?DEEP -> pass(Unwinding, {deep, element(1, hd(Callers)), backtrace_depth()});
+                        _ -> pass(Unwinding, unknown)
+                    end
             end;
         {_, [_]} ->
             rewind_context:enter(bottom);
         {_, []} ->
             error({rewind, backtrace_depth})
     end.
+
+%% A stack trace shows a recursion as one entry, and goes through all of it to find the next. So a
+%% look at each of its frames would be quadratic. This fills the trace up to its last entry first.
+-spec glance(unwinding(), Instrumented :: module(), non_neg_integer()) -> term().
+glance(Unwinding, Known, Depth) ->
+    case lists:reverse(fill(Depth - 2)) of
+        [{Known, _, _, _}, {?MODULE, glance, _, _} | _] ->
+            ?UNWIND;
+        [{Module, _, _, _}, {?MODULE, glance, _, _} | _] ->
+            case tests_result(Module) of
+                true -> pass(Unwinding, {deep, Module, Depth});
+                false -> look(Unwinding)
+            end;
+        _ ->
+            look(Unwinding)
+    end.
+
+%% The flag cannot be read without setting it. It is 64 at most.
+-spec backtrace_depth() -> non_neg_integer().
+backtrace_depth() ->
+    length([Entry || {_, _, _, _} = Entry <- fill(64)]).
+
+%% The stack trace from under so many frames, which alternate so that each has its own entry.
+-spec fill(integer()) -> [term()].
+fill(Frames) when Frames =< 1 -> element(2, process_info(self(), current_stacktrace));
+fill(Frames) -> [fill | refill(Frames - 1)].
+
+-spec refill(pos_integer()) -> [term()].
+refill(1) -> element(2, process_info(self(), current_stacktrace));
+refill(Frames) -> [refill | fill(Frames - 1)].
+
+-spec pass(unwinding(), way()) -> ?UNWIND.
+pass({Action, Frames, _}, Way) ->
+    put(?UNWINDING, {Action, Frames, Way}),
+    ?UNWIND.
 
 -spec barrier() -> term().
 barrier() ->

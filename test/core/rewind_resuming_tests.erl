@@ -127,3 +127,24 @@ instrumented_caller_of_a_long_delayed_transaction_goes_on_and_can_still_be_taken
     ?assertEqual([undone], expect(saw)),
     rewind:rollback(T),
     ?assertEqual({[], []}, {expect(saw), await(Client)}).
+
+deep(0) -> receive {add, From, N} -> From ! added, N end;
+deep(Depth) -> 1 + deep(Depth - 1).
+
+%% No context is under the recursion, so each of its frames has to be looked at.
+receive_under_a_deep_recursion_is_resumed_case() ->
+    Test = self(),
+    Pid = proc_lib:spawn(fun() -> tell(Test, {sum, deep(300000)}) end),
+    blocked(Pid),
+    T = rewind:check(),
+    Pid ! {add, self(), 1},
+    receive added -> expect(sum) end,
+    rewind:rollback(T),
+    Pid ! {add, self(), 2},
+    ?assertEqual({300002, added}, {expect(sum), expect(added)}).
+
+deep_recursion_hands_the_marker_to_no_uninstrumented_caller_case() ->
+    Pid = start(fun() -> lists:map(fun(Depth) -> [First | _] = lists:map(fun deep/1, [Depth]), First end, [5000]) end),
+    blocked(Pid),
+    rewind:transaction(fun() -> Pid ! {add, self(), 1}, until(fun() -> process_info(Pid, stack_size) < {stack_size, 1000} end) end),
+    ?assertEqual({[5001], added}, {await(Pid), expect(added)}).

@@ -110,6 +110,20 @@ a_crowd_of_serializable_transactions_takes_turns_case() ->
     ?assertEqual(2 * 1800, lists:sum(lists:flatmap(fun log_server:read/1, Servers))),
     ?assert(maps:get(checks, rewind:stats()) - Before < 10 * 1800).
 
+a_queued_call_goes_ahead_however_often_its_caller_is_woken_case() ->
+    {Test, Server, Stop} = {self(), log_server:start(), tally()},
+    Client = client(fun() -> expect_once(), log_server:put(Server, queued), tell(Test, served) end, #{}),
+    Pester = fun Pester() -> Client ! noise, erlang:yield(), counted(Stop) > 0 orelse Pester() end,
+    rewind:transaction(fun() ->
+        log_server:put(Server, first),
+        spawn(Pester),
+        tell(Client, go),
+        expect(served),
+        count(Stop)
+    end, #{max_events => infinity}),
+    outcome(Client),
+    ?assertEqual([first, queued], read(Server)).
+
 a_crowd_that_the_checkpoint_ahead_waits_for_goes_ahead_case() ->
     {Test, Server} = {self(), log_server:start()},
     Clients = [client(fun() -> expect_once(), log_server:put(Server, N), tell(Test, served) end, #{}) || N <- lists:seq(1, 100)],

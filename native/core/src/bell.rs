@@ -2,7 +2,6 @@
 //! instrumented receive: anywhere else, user code could receive it.
 
 use crate::sync::{AtomicU8, Mutex};
-use crate::{Host, Pid, Wake};
 use std::sync::atomic::Ordering::SeqCst;
 
 const NEWS: u8 = 1;
@@ -62,12 +61,14 @@ impl<T> Bell<T> {
         fits
     }
 
-    pub fn ring(&self, host: &dyn Host<T>, pid: Pid) {
+    pub fn ring(&self, wake: impl FnOnce(Option<&T>)) {
         // With the news set it cannot park, so one that is not parked now needs no wake-up.
         if self.flags.fetch_or(NEWS, SeqCst) & (PARKED | RUNG) == PARKED {
             let key = self.key.lock();
-            if let Some(flags) = self.update(|flags| (flags & (PARKED | RUNG) == PARKED).then_some(flags | RUNG)) {
-                host.wake(pid, Wake::Parked(key.as_ref().filter(|_| flags & KEYED != 0)));
+            // It may have synced and parked anew since, and a reply must not follow this wake-up.
+            if let Some(flags) = self.update(|flags| (flags & (PARKED | RUNG) == PARKED).then_some(flags | RUNG | NEWS))
+            {
+                wake(key.as_ref().filter(|_| flags & KEYED != 0));
             }
         }
     }
@@ -86,5 +87,36 @@ impl<T> Bell<T> {
         } else {
             self.flags.fetch_and(!NEWS, SeqCst);
         }
+    }
+}
+
+#[cfg(all(test, shuttle))]
+mod tests {
+    use super::*;
+    use shuttle::thread::spawn;
+    use std::sync::Arc;
+
+    /// A process leaves a receive and makes a call, which is answered, while another thread rings.
+    #[test]
+    fn one_parking_gets_one_message_and_has_it_on_unparking() {
+        shuttle::check_dfs(
+            || {
+                let (bell, mailbox) = (Arc::new(Bell::new()), Arc::new(AtomicU8::new(0)));
+                assert!(bell.park());
+                let shared = (bell.clone(), mailbox.clone());
+                let ringer = spawn(move || shared.0.ring(|_| _ = shared.1.fetch_add(1, SeqCst)));
+                assert_eq!(u8::from(bell.unpark()), mailbox.swap(0, SeqCst));
+                bell.set_news(false);
+                if bell.park_on(true, |key| *key = Some(7)) {
+                    let handed = bell.hand_over(|key| *key == 7, || _ = mailbox.fetch_add(1, SeqCst));
+                    let rung = bell.unpark();
+                    assert!(!(handed && rung));
+                    assert_eq!(u8::from(handed || rung), mailbox.swap(0, SeqCst));
+                }
+                ringer.join().unwrap();
+                assert_eq!(mailbox.load(SeqCst), 0);
+            },
+            None,
+        );
     }
 }

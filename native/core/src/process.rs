@@ -159,7 +159,7 @@ impl<T> Process<T> {
     }
 
     pub(crate) fn ring(&self, host: &dyn Host<T>, post: Option<PostId>) {
-        self.bell.ring(host, self.pid);
+        self.bell.ring(|key| host.wake(self.pid, Wake::Parked(key)));
         if self.role() == Role::Server {
             host.wake(self.pid, Wake::Server(post));
         }

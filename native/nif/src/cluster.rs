@@ -33,13 +33,15 @@ pub fn export<'a>(
 ) -> NifResult<Term<'a>> {
     let kinds = [
         (atoms::call(), Kind::Call),
+        (atoms::urgent_call(), Kind::Call),
         (atoms::tell(), Kind::Tell),
         (atoms::ask(), Kind::Ask),
         (atoms::notice(), Kind::Notice),
         (atoms::spawn(), Kind::Spawn),
         (atoms::let_through(), Kind::LetThrough),
     ];
-    let exported = ops.export(from, &peer(request)?, request.choice(2, &kinds)?, request.keep(3)?);
+    let may_queue = request.get::<Atom>(2)? == atoms::call();
+    let exported = ops.export(from, &peer(request)?, request.choice(2, &kinds)?, may_queue, request.keep(3)?);
     let atom = exported.map(|exported| match exported {
         Exported::Done => atoms::ok(),
         Exported::NoSession => atoms::no_session(),

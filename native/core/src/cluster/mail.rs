@@ -37,8 +37,16 @@ pub enum Errand<T> {
 }
 
 impl<T> Ops<'_, T> {
-    /// Sends a post to the node called `peer`. The body names its own destination.
-    pub fn export(self, process: &Process<T>, peer: &str, kind: Kind, body: T) -> Result<Exported, Error> {
+    /// Sends a post to the node called `peer`. The body names its own destination. Only a call
+    /// `may_queue`, and does so if it is the first step of a transaction.
+    pub fn export(
+        self,
+        process: &Process<T>,
+        peer: &str,
+        kind: Kind,
+        may_queue: bool,
+        body: T,
+    ) -> Result<Exported, Error> {
         let pid = process.pid;
         self.in_group(process, |group| {
             let from = match kind {
@@ -47,7 +55,7 @@ impl<T> Ops<'_, T> {
             };
             let Some(from) = from else { return Ok(Exported::Needless) };
             self.afford(|| group.is_large() && group.has_rules())?;
-            let may_queue = kind == Kind::Call && group.has_only_begun(from);
+            let may_queue = may_queue && group.has_only_begun(from);
             let mut tables = self.tables();
             let link = tables.link(peer).cloned();
             let last = link.as_ref().and_then(|link| group.last_export(pid, link));

@@ -41,6 +41,8 @@ pub(crate) struct Member<T> {
     pub queued: VecDeque<Waiter>,
     /// How many of those have been revealed because it was stable.
     pub turns: u64,
+    /// Its own last post, if that was queued.
+    pub queues_at: Option<(Pid, PostId)>,
     /// A post in the process's view has left the inbox.
     pub view_is_stale: bool,
     pub rewind: Option<Box<Rewind>>,
@@ -71,6 +73,7 @@ impl<T> Member<T> {
             unseen: SmallVec::new(),
             queued: VecDeque::new(),
             turns: 0,
+            queues_at: None,
             // It may still have posts in view from an earlier membership.
             view_is_stale: true,
             rewind: None,

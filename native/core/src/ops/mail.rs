@@ -154,7 +154,12 @@ impl<T> Group<T> {
         may_queue: bool,
         body: T,
     ) -> Posted {
-        let releases = self.members.get(&from.pid).map_or(0, |sender| sender.process.releases.load(Acquire));
+        let sender = self.members.get_mut(&from.pid);
+        let (releases, earlier) =
+            sender.map_or((0, None), |sender| (sender.process.releases.load(Acquire), sender.queues_at.take()));
+        if let Some(earlier) = earlier {
+            self.dequeue(ops, earlier);
+        }
         let Some(receiver) = self.members.get_mut(&to) else { return Posted::Done };
         let id = PostId(receiver.process.next_serial());
         let queues = may_queue && (receiver.is_engaged() || !receiver.queued.is_empty());

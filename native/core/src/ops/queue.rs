@@ -37,8 +37,7 @@ impl<T> Ops<'_, T> {
             let patience = for_crowd + waiter.reruns.min(STALLS);
             let goes = must || waiter.stalls > patience;
             if goes {
-                receiver.queued.remove(index);
-                receiver.reveal(self, id);
+                group.dequeue(self, (to, id));
             }
             Ok(goes)
         })
@@ -57,6 +56,19 @@ impl<T> Group<T> {
         let reruns = self.check_at(from).map_or(0, |check| check.checkpoint.options.attempt.saturating_sub(1));
         if let Some(receiver) = self.members.get_mut(&to) {
             receiver.queued.push_back(Waiter { id, turns: receiver.turns, stalls: 0, reruns });
+        }
+        if let Some(sender) = self.members.get_mut(&from.pid) {
+            sender.queues_at = Some((to, id));
+        }
+    }
+
+    /// The caller has given up waiting and sends again, which must not overtake its call.
+    pub(crate) fn dequeue(&mut self, ops: Ops<'_, T>, (to, id): (Pid, PostId)) {
+        if let Some(receiver) = self.members.get_mut(&to)
+            && let Some(index) = receiver.place_in_queue(id)
+        {
+            receiver.queued.remove(index);
+            receiver.reveal(ops, id);
         }
     }
 }
