@@ -85,6 +85,9 @@
     stash = [] :: [#bare{} | #post{}],
     %% What is received behind the real mailbox: the posts that the engine has revealed.
     view = [] :: [#post{}],
+    %% The greatest id that has been in the view, and that a behaviour has had a wake-up for.
+    revealed = 0 :: non_neg_integer(),
+    woken = 0 :: non_neg_integer(),
     %% Known to have no post in either, so that a sync need not go through a long stash.
     postless = false :: boolean(),
     %% How many real messages are older than the posts up to this id.

@@ -22,7 +22,7 @@
     %% Keeps it in the table of owners.
     entry :: reference(),
     made :: integer(),
-    %% Once it acts as removed: the last post that came through it before.
+    %% Once it acts as removed: the last post that the process knew of by then.
     closed = false :: false | non_neg_integer()
 }).
 
@@ -44,7 +44,7 @@ unalias(_, Alias) ->
             remove(Alias);
         true ->
             Open = admits(Alias, infinity) =/= false andalso node(Alias) =:= node(),
-            _ = Open andalso close(Alias, last_post(Alias)),
+            _ = Open andalso close(Alias, last_post()),
             Open
     end.
 
@@ -87,7 +87,7 @@ answered(Alias) ->
 -spec monitor_ends(reference()) -> ok.
 monitor_ends(Monitor) ->
     case notes() of
-        {_, #{Monitor := #alias{mode = Mode, closed = false}}} when Mode =/= explicit_unalias -> close(Monitor, last_post(Monitor));
+        {_, #{Monitor := #alias{mode = Mode, closed = false}}} when Mode =/= explicit_unalias -> close(Monitor, last_post());
         _ -> ok
     end.
 
@@ -108,10 +108,9 @@ close(Alias, Last) ->
     set(Alias, Open#alias{closed = Last}),
     rewind_history:add_effect(fun() -> set(Alias, Before) end, fun() -> remove(Alias) end).
 
--spec last_post(reference()) -> non_neg_integer().
-last_post(Alias) ->
-    #state{stash = Stash, view = View} = rewind_state:read(),
-    lists:max([0 | [Id || #post{id = Id, kind = {alias, Through}} <- Stash ++ View, Through =:= Alias]]).
+-spec last_post() -> non_neg_integer().
+last_post() ->
+    (rewind_state:read())#state.revealed.
 
 %% While its monitor lasts, a closed note has to say that the alias does not.
 -spec remove(reference()) -> boolean().

@@ -45,10 +45,7 @@ open_port(Site, Name, Settings) ->
 close(Port) ->
     rewind_link:sever(Port),
     _ = (catch port_close(Port)),
-    rewind_mailbox:purge(fun
-        ({From, _}) -> From =:= Port;
-        (_) -> false
-    end),
+    rewind_discard:about([{from, Port}]),
     flush(Port).
 
 -spec flush(port()) -> ok.

@@ -120,10 +120,7 @@ defer(Timer) ->
 
 -spec flush(reference()) -> ok.
 flush(Timer) ->
-    rewind_mailbox:purge(fun
-        ({timeout, Fired, _}) -> Fired =:= Timer;
-        (_) -> false
-    end),
+    rewind_discard:about([{timeout, Timer}]),
     receive
         {timeout, Timer, _} -> ok
     after 0 -> ok

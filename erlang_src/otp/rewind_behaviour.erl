@@ -84,10 +84,13 @@ stash(Message) ->
 -spec make_due(non_neg_integer()) -> ok.
 make_due(Upto) ->
     case get(?STATE) of
-        #state{stash = Stash, view = [_ | _] = View} = State ->
-            {Due, Later} = lists:partition(fun(#post{id = Id}) -> Id =< Upto end, View),
-            rewind_state:write(State#state{stash = Stash ++ Due, view = Later});
-        _ ->
+        #state{stash = Stash, view = View, woken = Before} = State ->
+            %% From the first post whose wake-up is still to come, the rest can wait for that.
+            Woken = max(Before, Upto),
+            {Front, Rest} = lists:splitwith(fun(#post{id = Id}) -> Id =< Woken end, View),
+            {Due, Later} = lists:partition(fun(#post{id = Id}) -> Id =< Upto end, Front),
+            rewind_state:write(State#state{stash = Stash ++ Due, view = Later ++ Rest, woken = Woken});
+        undefined ->
             ok
     end.
 

@@ -209,8 +209,7 @@ guarded(Monitor, Fun) ->
 
 -spec cancel(reference()) -> ok.
 cancel(Monitor) ->
-    rewind_monitor:remove(Monitor),
-    rewind_mailbox:purge(fun(Message) -> is_reply(Monitor, Message) end),
+    drop(Monitor),
     receive
         {[alias | Monitor], _} -> ok;
         {Monitor, _} -> ok
@@ -280,7 +279,7 @@ take(Monitor, #call{place = Place} = Call, Post, Result) ->
 -spec drop(reference()) -> ok.
 drop(Monitor) ->
     rewind_monitor:remove(Monitor),
-    rewind_mailbox:purge(fun(Message) -> is_reply(Monitor, Message) end).
+    rewind_discard:about([{from, Monitor}]).
 
 -spec resume(reference(), #call{}, #place{}) -> term().
 resume(Monitor, #call{deadlocks = ?MAX_DEADLOCKS}, #place{cause = deadlock}) ->

@@ -100,16 +100,17 @@ serve(Id, {Before, Resume}) ->
             case rewind_engine:run({serve, Id}) of
                 {{_, From, direct, Message}, Point, Floor} ->
                     {Effects, Needed} = stable_part(Floor, State),
+                    Woken = max(Id, State#state.woken),
                     Received = {received, #post{id = Id, from = From, kind = direct, message = Message}, first},
                     rewind_state:write(
                         case Point of
                             none ->
-                                State#state{history = queue:in(Received, Needed)};
+                                State#state{history = queue:in(Received, Needed), woken = Woken};
                             _ ->
                                 Place = #place{context = server, frames = [], resumable = true},
                                 Dictionary = [{?BEFORE, {Before}} | rewind_dictionary:snapshot()],
                                 Entry = #point{id = Point, place = Place, action = Resume, dictionary = Dictionary, transactions = [], drop = none},
-                                State#state{history = queue:in(Received, queue:in(Entry, Needed)), newest = Point}
+                                State#state{history = queue:in(Received, queue:in(Entry, Needed)), newest = Point, woken = Woken}
                         end
                     ),
                     perform_all(Effects),
@@ -191,7 +192,7 @@ undo(#rewind{point = Target, resume = Resume, receipts = Receipts} = Rewind) ->
     {Undone, Kept} = undone_part(Target, History, []),
     rewind_state:write(State#state{history = Kept, postless = false}),
     Fates = maps:from_list(Receipts),
-    lists:foreach(fun(Entry) -> reverse(Entry, Fates, Resume) end, lists:reverse(Undone)),
+    rewind_discard:together(fun() -> lists:foreach(fun(Entry) -> reverse(Entry, Fates, Resume) end, lists:reverse(Undone)) end),
     _ = Rewind#rewind.vanish andalso rewind_spawn:vanish(),
     rewind_link:restore(Rewind#rewind.vanished),
     Doomed = Resume =/= none orelse Rewind#rewind.failure =/= none orelse State#state.doomed =/= none,
@@ -212,7 +213,9 @@ undone_part(Target, History, Undone) ->
 reverse(#point{id = Resume}, _, Resume) -> ok;
 reverse(#point{drop = Drop}, _, _) -> perform(Drop);
 reverse({effect, Undo, _}, _, _) -> perform(Undo);
-reverse({received, Item, Position}, Fates, _) -> rewind_redelivery:put_back(Item, Position, Fates).
+reverse({received, Item, Position}, Fates, _) ->
+    rewind_discard:before_putting_back(Item),
+    rewind_redelivery:put_back(Item, Position, Fates).
 
 %% Decides where the process goes on, given the undone restore points, oldest first.
 -spec redirect(#rewind{}, [#point{}]) -> ok.
@@ -243,7 +246,8 @@ redirect(#rewind{point = Target, resume = Resume, cause = Cause} = Rewind, Point
 
 -spec perform_all(NewestFirst :: [effect()]) -> ok.
 perform_all([]) -> ok;
-perform_all(Effects) -> lists:foreach(fun perform/1, lists:reverse(Effects)).
+perform_all([Effect]) -> _ = perform(Effect), ok;
+perform_all(Effects) -> rewind_discard:together(fun() -> lists:foreach(fun perform/1, lists:reverse(Effects)) end).
 
 -spec perform(effect()) -> term().
 perform(none) -> ok;

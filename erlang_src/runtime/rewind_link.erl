@@ -51,28 +51,29 @@ fatal(#state{stash = Stash, view = View}) ->
 %% @doc The process has had the speculative signal, so it must not get the real one.
 -spec fired(pid()) -> ok.
 fired(From) ->
-    cut(From),
+    _ = cut(From) =:= unknown andalso
+        receive
+            {'EXIT', From, _} -> ok
+        after 0 -> ok
+        end,
     rewind_history:add_effect(fun() -> relink(From) end, none).
 
 %% @doc Undoes a link, and the message that it may have led to.
 -spec sever(pid() | port()) -> ok.
 sever(Other) ->
     _ = [put(?RELINKS, maps:remove(Other, Links)) || #{} = Links <- [get(?RELINKS)]],
-    cut(Other),
-    rewind_mailbox:purge(fun(Message) -> is_tuple(Message) andalso tuple_size(Message) =:= 3 andalso {element(1, Message), element(2, Message)} =:= {'EXIT', Other} end).
+    case cut(Other) of
+        alive -> rewind_discard:about([{exit, Other}]);
+        unknown -> rewind_discard:signal({exit, Other})
+    end.
 
--spec cut(pid() | port()) -> ok.
+%% Only if the other may be dead can the link have led to a message.
+-spec cut(pid() | port()) -> alive | unknown.
 cut(Other) ->
     unlink(Other),
-    %% Looking at the whole mailbox for each of many live children would be quadratic.
     case is_pid(Other) andalso node(Other) =:= node() andalso is_process_alive(Other) of
-        true ->
-            ok;
-        false ->
-            receive
-                {'EXIT', Other, _} -> ok
-            after 0 -> ok
-            end
+        true -> alive;
+        false -> unknown
     end.
 
 %% Not at once: the link may be an undone one too, and the other end about to be killed.

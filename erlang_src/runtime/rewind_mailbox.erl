@@ -19,7 +19,8 @@ update(none, [], State) ->
     State;
 update(none, Fresh, #state{view = View} = State) ->
     {Posts, Updated} = lists:mapfoldl(fun reveal/2, State, Fresh),
-    Updated#state{view = View ++ lists:append(Posts), postless = false};
+    Revealed = lists:max([State#state.revealed | [Id || {Id, _, _, _} <- Fresh]]),
+    Updated#state{view = View ++ lists:append(Posts), revealed = Revealed, postless = false};
 update(_, Fresh, #state{postless = true} = State) ->
     update(none, Fresh, State);
 update(_, Fresh, #state{stash = [], view = [], ended = Ended} = State) when map_size(Ended) =:= 0 ->

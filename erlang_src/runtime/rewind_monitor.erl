@@ -79,7 +79,7 @@ demonitor(_, Ref, Options) ->
         false ->
             Result = erlang:demonitor(Ref, Options),
             forget(Ref),
-            _ = get(?STATE) =/= undefined andalso lists:member(flush, Options) andalso purge(Ref),
+            _ = get(?STATE) =/= undefined andalso lists:member(flush, Options) andalso rewind_discard:about([{down, Ref}]),
             Result;
         true ->
             #state{masked = Masked} = rewind_state:read(),
@@ -158,20 +158,9 @@ forget(Ref) ->
 %% @doc Really removes a monitor, with its message and any answer that came through it.
 -spec remove(reference()) -> ok.
 remove(Ref) ->
-    erlang:demonitor(Ref, [flush]),
+    _ = erlang:demonitor(Ref, [info]) orelse rewind_discard:signal({down, Ref}),
     forget(Ref),
-    purge(Ref),
-    rewind_mailbox:purge(fun
-        ({[alias | Alias], _}) -> Alias =:= Ref;
-        (_) -> false
-    end).
-
--spec purge(reference()) -> ok.
-purge(Ref) ->
-    rewind_mailbox:purge(fun
-        ({_, Monitor, _, _, _}) -> Monitor =:= Ref;
-        (_) -> false
-    end).
+    rewind_discard:about([{down, Ref}, {alias, Ref}]).
 
 %% @doc Hides a table, or the messages of a monitor or timer, until the fate of the present step is known.
 -spec mask(term()) -> ok.

@@ -111,3 +111,14 @@ process_started_with_an_acknowledgement_is_undone_case() ->
     Undone = try rewind:transaction(fun() -> throw(Start()) end) catch throw:Thrown -> Thrown end,
     ?assertEqual({false, []}, {is_process_alive(Undone), cell:read(Cell)}),
     ?assertEqual({[a], [started]}, {cell:read(rewind:transaction(Start)), cell:read(Cell)}).
+
+many_undone_monitors_and_links_leave_only_the_other_messages_case() ->
+    process_flag(trap_exit, true),
+    Kept = [{'EXIT', self(), earlier}, {'DOWN', make_ref(), process, self(), earlier}],
+    [tell(self(), Message) || Message <- Kept],
+    T = rewind:check(),
+    Kept = [receive Message -> Message end || _ <- Kept],
+    [spawn_opt(fun() -> ok end, [link, monitor]) || _ <- lists:seq(1, 3000)],
+    [receive _ -> ok end || _ <- lists:seq(1, 4000)],
+    rewind:rollback(T),
+    ?assertEqual(Kept ++ [none], [receive Message -> Message after 0 -> none end || _ <- [1, 2, 3]]).

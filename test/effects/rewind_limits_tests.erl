@@ -59,8 +59,9 @@ defaults_come_from_the_application_environment_and_options_override_them_case() 
 %% The flood is 40 MB, and the server is killed at 16 MB.
 flood_behind_a_forgotten_checkpoint_is_bounded_and_served_exactly_once_case() ->
     Server = log_server:start(),
+    %% The whole flood is 5,000,000 words. The cap counts the collector's space too, some five times what is live.
     in(Server, fun() -> process_flag(max_heap_size, #{size => 2000000, error_logger => false}) end),
-    T = rewind:check(#{max_events => 1000}),
+    T = rewind:check(#{max_events => 300}),
     log_server:put(Server, undone),
     Padding = lists:seq(1, count(tally()) + 124),
     Payload = {'$gen_cast', {run, fun(Log) -> put(served, get(served) + hd(Padding)), {noreply, Log} end}},

@@ -336,3 +336,11 @@ call_to_an_outsider_goes_through_after_what_was_held_for_it_and_is_reported_case
         ?assertMatch(#{irreversible := [#{action := {call, Outsider}, module := ?MODULE}]}, rewind:info(hd(rewind:active())))
     end),
     ?assertEqual([cast, call, last], gen_server:call(Outsider, last)).
+
+a_burst_of_casts_is_served_in_order_behind_one_that_was_withdrawn_case() ->
+    Server = log_server:start(),
+    Burst = fun(Tag) -> [gen_server:cast(Server, {add, {Tag, N}}) || N <- lists:seq(1, 2000)] end,
+    sys:suspend(Server),
+    ?assertThrow(undo, rewind:transaction(fun() -> Burst(undone), throw(undo) end)),
+    Log = rewind:transaction(fun() -> Burst(kept), outside(fun() -> sys:resume(Server) end), log_server:read(Server) end),
+    ?assertEqual([{kept, N} || N <- lists:seq(1, 2000)], Log).
