@@ -32,6 +32,8 @@
     queued = none :: none | queued(),
     %% The callee had ended before the call began.
     late = false :: boolean(),
+    %% The reply may be in the stash: put back by a rollback, or drained with the mailbox.
+    stashed = false :: boolean(),
     place = unknown :: #place{} | unknown,
     deadlocks = 0 :: non_neg_integer()
 }).
@@ -223,10 +225,16 @@ again(Monitor, Call) ->
 
 -spec look(reference(), #call{}) -> term().
 look(Monitor, #call{pid = Pid} = Call) ->
-    #state{view = View, ended = Ended} = rewind_state:read(),
-    case reply_in(Monitor, View) of
+    #state{stash = Stash, view = View, ended = Ended} = rewind_state:read(),
+    case reply_in(Monitor, if Call#call.stashed -> Stash ++ View; true -> View end) of
         #post{message = {_, Reply}} = Post ->
             take(Monitor, Call, Post, {reply, Reply});
+        #bare{message = Message} ->
+            rewind_mailbox:purge(fun(Other) -> is_reply(Monitor, Other) end),
+            case Message of
+                {_, Reply} -> finish(Monitor, Call, Reply);
+                {_, _, _, _, Reason} -> give_up(Monitor, Call, Reason)
+            end;
         none when is_map_key(Pid, Ended) ->
             #{Pid := {Id, Reason}} = Ended,
             receive
@@ -271,7 +279,7 @@ take(Monitor, #call{place = Place} = Call, Post, Result) ->
         needs_place ->
             rewind_stack:capture(fun(Here) -> take(Monitor, Call#call{place = Here}, Post, Result) end);
         retry ->
-            look(Monitor, Call);
+            look(Monitor, Call#call{stashed = true});
         {wait, Segment} ->
             block(Monitor, Call, Segment)
     end.
@@ -287,20 +295,7 @@ resume(Monitor, #call{deadlocks = ?MAX_DEADLOCKS}, #place{cause = deadlock}) ->
     rewind_error:raise({rolled_back, deadlock});
 resume(Monitor, #call{deadlocks = Deadlocks} = Earlier, #place{cause = Cause} = Place) ->
     Count = if Cause =:= deadlock -> Deadlocks + 1; true -> Deadlocks end,
-    Call = Earlier#call{deadline = unset, late = false, place = Place, deadlocks = Count},
-    guarded(Monitor, fun rewind_history:guard/0),
-    case reply_in(Monitor, (rewind_state:read())#state.stash) of
-        none ->
-            again(Monitor, Call);
-        #post{message = {_, Reply}} = Post ->
-            take(Monitor, Call, Post, {reply, Reply});
-        #bare{message = Message} ->
-            rewind_mailbox:purge(fun(Other) -> is_reply(Monitor, Other) end),
-            case Message of
-                {_, Reply} -> finish(Monitor, Call, Reply);
-                {_, _, _, _, Reason} -> give_up(Monitor, Call, Reason)
-            end
-    end.
+    again(Monitor, Earlier#call{deadline = unset, late = false, stashed = true, place = Place, deadlocks = Count}).
 
 -spec block(reference(), #call{}, rewind_nif:why()) -> term().
 block(Monitor, Call, Why) ->
