@@ -120,18 +120,20 @@ is_calling(Pid, Message) ->
         [{_, Stack}, {_, Monitors}] ->
             %% It may have been scheduled out inside the send.
             case lists:dropwhile(fun({Module, _, _, _}) -> Module =:= erlang orelse Module =:= erts_internal end, Stack) of
-                [{gen, do_call, _, _} | _] -> lists:member({process, self()}, Monitors) andalso not has_called_again(Pid, Message);
+                [{gen, do_call, _, _} | _] -> lists:member({process, self()}, Monitors) andalso is_latest(Pid, Message);
                 _ -> false
             end;
         undefined ->
             false
     end.
 
--spec has_called_again(pid(), term()) -> boolean().
-has_called_again(Pid, Call) ->
+%% A call that was held arrives once it is stable, which may be behind one that was made after it.
+-spec is_latest(pid(), term()) -> boolean().
+is_latest(Pid, Call) ->
     Stashed = [Message || #bare{message = Message} <- (rewind_state:read())#state.stash],
-    Later = lists:takewhile(fun(Message) -> Message =/= Call end, lists:reverse(Stashed)) ++ rewind_mailbox:inspect(messages),
-    [again || {'$gen_call', {From, _}, _} <- Later, From =:= Pid] =/= [].
+    Behind = lists:takewhile(fun(Message) -> Message =/= Call end, lists:reverse(Stashed)) ++ rewind_mailbox:inspect(messages),
+    Released = case rewind_engine:ask({released, Pid}) of stable -> []; Messages -> Messages end,
+    [Call | [Other || {'$gen_call', {From, _}, _} = Other <- Behind, From =:= Pid]] -- Released =:= [Call].
 
 %% @doc Consumes the next message that is due, between two callbacks. `Resume' goes on from here.
 %% A message that only the real engine understands is put back in the mailbox for it.

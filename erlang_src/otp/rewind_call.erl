@@ -100,7 +100,7 @@ plain(Site, Original, Pid, Label, Request, Timeout) ->
             demonitor(Monitor, [flush]),
             Reply;
         {'DOWN', Monitor, _, _, Reason} ->
-            fail(Reason, new(Site, Original, Pid, Label, Request, Timeout))
+            down(Monitor, new(Site, Original, Pid, Label, Request, Timeout), Reason)
     after if Timeout =:= 0 -> 0; true -> ?GRACE end ->
         Left = if Timeout =:= infinity -> infinity; true -> max(0, Timeout - ?GRACE) end,
         overdue(Monitor, new(Site, Original, Pid, Label, Request, Left))
@@ -122,7 +122,7 @@ overdue(Monitor, #call{timeout = Timeout} = Call) ->
                     Reply;
                 {'DOWN', Monitor, _, _, Reason} ->
                     rewind_engine:unpark(),
-                    fail(Reason, Call);
+                    down(Monitor, Call, Reason);
                 {?WAKE, Monitor} ->
                     _ = rewind_nif:unpark(Handle),
                     again(Monitor, Call)
@@ -329,7 +329,7 @@ parked(Monitor, #call{pid = Pid, queued = Queued} = Call) ->
             ok = if node(Pid) =:= node() -> rewind_nif:ask_dirty({gone, Pid}); true -> rewind_cluster:gone(Pid, Reason) end,
             receive
                 {?WAKE, Monitor, Point, Reply} -> handed(Monitor, Call, Point, Reply)
-            after 0 -> give_up(Monitor, Call, Reason)
+            after 0 -> down(Monitor, Call, Reason)
             end
     after Wait ->
         rewind_engine:unpark(),
@@ -400,6 +400,15 @@ expire(Monitor, Call) ->
 finish(Monitor, Call, Reply) ->
     close(Monitor),
     deliver({reply, Reply}, Call).
+
+%% A reply that was held may be behind the callee's death, and without an alias nothing would drop it.
+-spec down(reference(), #call{}, Reason :: term()) -> term().
+down(Monitor, #call{pid = Pid} = Call, Reason) ->
+    _ = Call#call.timeout =:= infinity andalso is_pid(Pid) andalso node(Pid) =:= node() andalso rewind_worker:await_last_words(Pid),
+    receive
+        {Monitor, Reply} -> finish(Monitor, Call, Reply)
+    after 0 -> give_up(Monitor, Call, Reason)
+    end.
 
 -spec give_up(reference(), #call{}, Reason :: term()) -> no_return().
 give_up(Monitor, Call, Reason) ->

@@ -56,7 +56,7 @@
 -type question() ::
     stats | workers | shut_down
     | {status | info | history | expire | finish, reference()}
-    | {role | restoring | gone, pid()}
+    | {role | restoring | gone | released | worker_for, pid()}
     | {act_for, Deputy :: reference(), pid() | non_neg_integer() | on_commit, Body :: term()}
     | {cluster, rewind_cluster:question()}
     | {next_job, non_neg_integer()}

@@ -4,7 +4,7 @@
 
 -behaviour(gen_server).
 
--export([start_link/1, name_for/1, relay/1, is_buffered/1]).
+-export([start_link/1, name_for/1, await_last_words/1, relay/1, is_buffered/1]).
 -export([init/1, handle_call/3, handle_cast/2, handle_info/2, terminate/2]).
 
 -define(NAMES, {rewind_worker_0, rewind_worker_1, rewind_worker_2, rewind_worker_3, rewind_worker_4, rewind_worker_5, rewind_worker_6, rewind_worker_7}).
@@ -19,6 +19,17 @@ start_link(Index) ->
 -spec name_for(non_neg_integer()) -> atom().
 name_for(Number) ->
     element(Number rem tuple_size(?NAMES) + 1, ?NAMES).
+
+%% @doc Returns once what a dead process has had released is delivered. The news of its death does not wait for that.
+-spec await_last_words(pid()) -> ok.
+await_last_words(Pid) ->
+    case rewind_engine:ask({worker_for, Pid}) of
+        none ->
+            ok;
+        Index ->
+            ok = rewind_nif:ask_dirty({gone, Pid}),
+            try gen_server:call(name_for(Index), sync, infinity) catch exit:{_, {gen_server, call, _}} -> ok end
+    end.
 
 -spec relay([{To :: term(), Message :: term()}]) -> ok.
 relay(Parcels) ->

@@ -344,3 +344,45 @@ a_burst_of_casts_is_served_in_order_behind_one_that_was_withdrawn_case() ->
     ?assertThrow(undo, rewind:transaction(fun() -> Burst(undone), throw(undo) end)),
     Log = rewind:transaction(fun() -> Burst(kept), outside(fun() -> sys:resume(Server) end), log_server:read(Server) end),
     ?assertEqual([{kept, N} || N <- lists:seq(1, 2000)], Log).
+
+held_call_that_lands_behind_a_later_one_does_not_hide_it_case() ->
+    Server = log_server:start(),
+    sys:suspend(Server),
+    Client = start(fun() ->
+        receive go -> ok end,
+        Request = gen_server:send_request(Server, {put, held}),
+        ?assertThrow(undo, rewind:transaction(fun() -> plain:call(Server, {put, tracked}), throw(undo) end)),
+        gen_server:receive_response(Request, infinity)
+    end),
+    IsCall = fun(Message) -> is_tuple(Message) andalso element(1, Message) =:= '$gen_call' end,
+    rewind:transaction(fun() -> Client ! go, until(fun() -> lists:any(IsCall, calls_waiting(Server)) end) end),
+    ?assertMatch([{_, _, {put, tracked}}, {_, _, {put, held}}], lists:filter(IsCall, calls_waiting(Server))),
+    sys:resume(Server),
+    await(Client),
+    ?assertEqual([held], log_server:read(Server)).
+
+%% A suspended server sees all that has arrived only once it has had a system message.
+calls_waiting(Server) ->
+    _ = sys:get_state(Server),
+    rewind_test:mailbox(Server).
+
+reply_that_is_relayed_past_the_death_of_its_server_still_answers_the_call_case() ->
+    Server = log_server:start(),
+    Workers = [whereis(rewind_worker:name_for(N)) || N <- lists:seq(0, 7)],
+    T = rewind:check(),
+    log_server:put(Server, first),
+    %% The first reply goes through an alias, which takes a worker, and the second has to follow it.
+    Aliased = start(fun() -> plain:swallow(fun() -> plain:call(Server, {put, aliased}) end) end),
+    until(fun() -> sys:get_state(Server) =:= [first, aliased] end),
+    %% Where it cannot be resumed, the caller leaves the reply until that is stable.
+    Caller = start(fun() -> {lists:map(fun(Item) -> gen_server:call(Server, {put, Item}, infinity) end, [direct]), rewind_test:mailbox()} end),
+    until(fun() -> sys:get_state(Server) =:= [first, aliased, direct] end),
+    _ = [erlang:suspend_process(Worker) || Worker <- Workers],
+    erlang:suspend_process(Caller),
+    rewind:commit(T),
+    outside(fun() -> exit(Server, kill), rewind_test:dead(Server) end),
+    erlang:resume_process(Caller),
+    until(fun() -> lists:member(process_info(Caller, current_function), [undefined, {current_function, {gen, do_call, 4}}]) end),
+    _ = [erlang:resume_process(Worker) || Worker <- Workers],
+    ?assertMatch({[ok], []}, await(Caller)),
+    await(Aliased).

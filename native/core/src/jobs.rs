@@ -10,6 +10,10 @@ use std::sync::atomic::Ordering::AcqRel;
 /// A job goes to the worker that its process hashes to, which keeps one sender's jobs in order.
 pub const WORKERS: usize = 8;
 
+pub fn worker_for(pid: Pid) -> usize {
+    (pid.0.wrapping_mul(0x9E37_79B9_7F4A_7C15) >> 32) as usize % WORKERS
+}
+
 /// A message on its way out of the engine.
 pub enum Parcel<T> {
     To(Pid, T),
@@ -70,7 +74,7 @@ impl<T> Ops<'_, T> {
             let count = if matches!(work, Work::Relay(_)) { &process.relays } else { &process.hooks };
             count.fetch_add(1, AcqRel);
         }
-        let worker = (affinity.0.wrapping_mul(0x9E37_79B9_7F4A_7C15) >> 32) as usize % WORKERS;
+        let worker = worker_for(affinity);
         let mut queue = self.engine.queues[worker].lock();
         queue.push_back(Job { work, awaited_by });
         if queue.len() == 1 {

@@ -35,7 +35,7 @@ pub use engine::{Engine, Error, Ops};
 pub use group::Mode;
 pub use host::{Host, Wake};
 pub use ids::{CheckId, Pid, Point, PostId, SegId};
-pub use jobs::{Job, Parcel, WORKERS, Work};
+pub use jobs::{Job, Parcel, WORKERS, Work, worker_for};
 pub use ops::*;
 pub use process::{Process, Role};
 pub use stats::Stats;

@@ -6,7 +6,7 @@ use crate::encode::ToTerm;
 use crate::kept::Kept;
 use crate::{ENGINE, atoms, logging};
 use parking_lot::Mutex;
-use rewind_core::{Cause, Job, Ops, Pid, Role, WORKERS};
+use rewind_core::{Cause, Job, Ops, Pid, Role, WORKERS, worker_for};
 use rustler::{Encoder, Env, Error, NifResult, Resource, ResourceArc, Term};
 use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::sync::atomic::AtomicU64;
@@ -76,6 +76,8 @@ fn serve<'a>(env: Env<'a>, ops: Ops<'_, Kept>, dirty: bool, request: &Request<'a
             Role::Server => atoms::server(),
         }.encode(env),
         restoring => ENGINE.find(request.pid(1)?).map_or(Ok(false), |process| ops.is_restoring(&process)).to_term(env),
+        released => ops.released(request.pid(1)?, copy).to_term(env),
+        worker_for => ENGINE.is_active().then_some(worker_for(request.pid(1)?)).to_term(env),
         gone => ops.gone(request.pid(1)?).to_term(env),
         info => ops.info(request.checkpoint(1)?, copy).to_term(env),
         history => ops.history(request.checkpoint(1)?, copy).to_term(env),

@@ -49,6 +49,8 @@ pub(crate) struct Member<T> {
     /// It has ended, in this segment and for this reason.
     pub ended: Option<(SegId, T)>,
     pub tracked: Option<TrackedCall<T>>,
+    /// Its last messages that were released to behaviours. They may have landed behind a later call.
+    pub released: VecDeque<T>,
     /// The aborts of tracked calls that it has been sent, whose monitors it has to remove.
     pub aborted: Vec<T>,
     /// The processes that owe it an answer, as far as one can tell.
@@ -79,6 +81,7 @@ impl<T> Member<T> {
             rewind: None,
             ended: None,
             tracked: None,
+            released: VecDeque::new(),
             aborted: Vec::new(),
             asked: SmallVec::new(),
             awaits: SmallVec::new(),

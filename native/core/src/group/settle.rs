@@ -139,6 +139,7 @@ impl<T> Group<T> {
                 {
                     ops.host.deliver(to, &message);
                     sender.inspect(|sender| _ = sender.releases.fetch_add(1, AcqRel));
+                    self.note_release(from, to, message);
                 }
                 parcel => relayed.entry(from).or_default().push(parcel),
             }

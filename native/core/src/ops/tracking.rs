@@ -4,9 +4,12 @@
 //! leave bare, so the caller joins whatever the reply depends on.
 
 use crate::group::{Group, TrackedCall};
-use crate::{Error, Ops, Pid, Process, SegId};
+use crate::{Error, Ops, Pid, Process, Role, SegId};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Acquire;
+
+/// How many released messages of one process are remembered.
+const RELEASED: usize = 32;
 
 impl<T> Ops<'_, T> {
     /// Whether a bare call from `pid` might need tracking.
@@ -15,6 +18,14 @@ impl<T> Ops<'_, T> {
             && self.engine.processes.get(&pid).is_some_and(|process| {
                 !process.untracked.load(Acquire) && (process.doomed.load(Acquire) || process.group.lock().is_some())
             })
+    }
+
+    /// The messages of `caller` that are older than the call it is in, wherever they are in a mailbox.
+    pub fn released<B>(self, caller: Pid, copy: impl FnMut(&T) -> B) -> Result<Vec<B>, Error> {
+        let process = self.engine.find(caller).ok_or(Error::Stable)?;
+        self.in_group(&process, |group| {
+            Ok(group.members.get(&caller).ok_or(Error::Stable)?.released.iter().map(copy).collect())
+        })
     }
 
     /// Turns the bare request of a blocked caller into a post from it, which the server then
@@ -41,6 +52,16 @@ impl<T> Ops<'_, T> {
 }
 
 impl<T> Group<T> {
+    pub(crate) fn note_release(&mut self, from: Pid, to: Pid, message: T) {
+        if self.members.get(&to).is_some_and(|receiver| receiver.process.role() == Role::Server)
+            && let Some(sender) =
+                self.members.get_mut(&from).filter(|sender| sender.top().is_some() || sender.rewind.is_some())
+        {
+            sender.released.truncate(RELEASED - 1);
+            sender.released.push_front(message);
+        }
+    }
+
     fn abort(&mut self, ops: Ops<'_, T>, caller: Pid, abort: T) -> Result<(), Error> {
         let member = self.members.get_mut(&caller).ok_or(Error::Stable)?;
         ops.host.deliver(caller, &abort);
