@@ -28,6 +28,9 @@
 %% which is how `terminate' finds the stable state.
 -define(BEFORE, '$rewind_before').
 
+%% Stands in the stash for a call that has become a post. A receipt that skipped the call has counted it.
+-define(TRACKED, '$rewind_tracked').
+
 %% The reply to a call on another node that has not been made, because the callee is an outsider.
 -define(OUTSIDER, '$rewind_outsider').
 

@@ -71,7 +71,7 @@ arrive({?WAKE, Id}) ->
     rewind_history:guard_resuming();
 arrive(Message) ->
     %% A tracked call comes back as a post.
-    _ = track(Message) =:= stable andalso stash(Message),
+    stash(case track(Message) of stable -> Message; _ -> ?TRACKED end),
     rewind_history:absorb(),
     rewind_history:guard_resuming().
 
@@ -140,6 +140,10 @@ is_latest(Pid, Call) ->
 -spec next(#place{}, rewind_stack:action()) -> {message, term()} | {stop, Reason :: term()} | none.
 next(Place, Resume) ->
     case rewind_state:read() of
+        #state{stash = [#bare{message = ?TRACKED} = Bare | Stash]} = State ->
+            rewind_state:write(State#state{stash = Stash}),
+            _ = rewind_state:is_speculative() andalso rewind_history:add({received, Bare, first}),
+            next(Place, Resume);
         #state{stash = [#bare{message = Message} = Bare | Stash]} = State ->
             rewind_state:write(State#state{stash = Stash}),
             case is_for_engine(Message) orelse track_unread(Bare) of
@@ -147,6 +151,7 @@ next(Place, Resume) ->
                     self() ! Message,
                     next(Place, Resume);
                 Tracked when Tracked =/= stable ->
+                    rewind_state:write(State#state{stash = [#bare{message = ?TRACKED} | Stash]}),
                     next(Place, Resume);
                 stable ->
                     rewind_mailbox:consume_bare(Bare#bare{unread = false}, first),
@@ -217,8 +222,15 @@ finish(Reason) ->
 track_stashed(Old) ->
     #state{stash = Stash} = State = rewind_state:read(),
     {Before, New} = lists:split(Old, Stash),
-    Untracked = [case Item of #bare{} -> Item#bare{unread = false}; _ -> Item end || Item <- New, track_unread(Item) =:= stable],
-    rewind_state:release(State#state{stash = Before ++ Untracked}),
+    Looked = [
+        case {track_unread(Item), Item} of
+            {stable, #bare{}} -> Item#bare{unread = false};
+            {stable, #post{}} -> Item;
+            _ -> #bare{message = ?TRACKED}
+        end
+     || Item <- New
+    ],
+    rewind_state:release(State#state{stash = Before ++ Looked}),
     [Caller || #bare{message = {'$gen_call', {Caller, _}, _}} <- New, is_pid(Caller), node(Caller) =:= node()].
 
 %% An order from its supervisor cannot wait. A caller has to hear of the end even if it is stable,

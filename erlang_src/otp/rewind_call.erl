@@ -242,11 +242,16 @@ look(Monitor, #call{pid = Pid} = Call) ->
                 {Monitor, Reply} -> finish(Monitor, Call, Reply)
             after 0 ->
                 Post = #post{id = Id, from = Pid, kind = failed_call},
-                take(Monitor, Call, Post, {exit, if Call#call.late -> noproc; true -> Reason end})
+                take(Monitor, Call, Post, {exit, case is_late(Call) of true -> noproc; false -> Reason end})
             end;
         none ->
             block(Monitor, Call, if node(Pid) =:= node() -> Pid; true -> 'receive' end)
     end.
+
+%% That end may have been undone since, and this one be the call's own doing.
+-spec is_late(#call{}) -> boolean().
+is_late(#call{late = true, pid = Pid}) when is_pid(Pid), node(Pid) =:= node() -> rewind_engine:run({unread, Pid}) =:= true;
+is_late(#call{late = Late}) -> Late.
 
 -spec reply_in(reference(), [#bare{} | #post{}]) -> #bare{} | #post{} | none.
 reply_in(_, []) ->

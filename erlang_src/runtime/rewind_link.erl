@@ -93,8 +93,9 @@ restore(Vanished) ->
 %% process that does not trap exits is left alive.
 -spec link_again(pid() | port()) -> term().
 link_again(Other) ->
-    try
-        link(Other)
+    try link(Other) of
+        %% It may have ended speculatively while there was no link to tell.
+        true -> rewind_monitor:ask_if_ended(Other)
     catch
         error:noproc -> logger:warning("a rollback of ~p could not restore its link to ~p, which has died meanwhile", [self(), Other])
     end.

@@ -73,6 +73,7 @@ is_visible(#post{kind = {alias, Ref}, id = Id} = Post, State) ->
         unknown -> is_visible(Post#post{kind = {down, Ref}}, State);
         Admitted -> Admitted
     end;
+is_visible(#bare{message = ?TRACKED}, _) -> false;
 is_visible(#bare{message = Message}, #state{masked = Masked}) -> not is_masked(Message, Masked).
 
 -spec is_masked(term(), #{term() => true}) -> boolean().
@@ -215,7 +216,7 @@ purge(Match) ->
 flush() ->
     case get(?STATE) of
         #state{stash = [_ | _] = Stash, view = View} = State ->
-            _ = [self() ! Message || #bare{message = Message} <- Stash],
+            _ = [self() ! Message || #bare{message = Message} <- Stash, Message =/= ?TRACKED],
             rewind_state:release(State#state{stash = [], view = [Post || #post{} = Post <- Stash] ++ View, backlog = {0, 0}});
         _ ->
             ok

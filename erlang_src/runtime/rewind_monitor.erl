@@ -5,7 +5,7 @@
 -module(rewind_monitor).
 
 -export([monitor/3, monitor/4, before/0, made/5, made/6, demonitor/2, demonitor/3]).
--export([note/4, remove/1, mask/1, is_active/1, has_fired/1, signals/3, fired/1, answered/1, watch_ended/2]).
+-export([note/4, remove/1, mask/1, is_active/1, has_fired/1, signals/3, fired/1, answered/1, ask_if_ended/1, watch_ended/2]).
 
 -compile({no_auto_import, [monitor/3, demonitor/2]}).
 
@@ -207,12 +207,17 @@ signals(Id, From, Reason) ->
 down(Id, Ref, #monitor{pid = Pid, object = Object, tag = Tag}, Reason) ->
     #post{id = Id, from = Pid, kind = {down, Ref}, message = {Tag, Ref, process, Object, Reason}}.
 
+%% @doc True if the process has ended speculatively, which the next sync then shows.
+-spec ask_if_ended(term()) -> boolean().
+ask_if_ended(Pid) ->
+    %% The VM may hold a new link or monitor back. Asking for liveness delivers it, for an end that comes later.
+    rewind_nif:is_engaged(Pid) andalso is_process_alive(Pid) andalso rewind_engine:run({notice, Pid, self()}) =:= true.
+
 %% @doc For a new link or monitor on a process that has already ended speculatively: puts the
 %% signals that it gets at once in the view.
 -spec watch_ended(term(), fun((rewind_nif:post_id()) -> [#post{}])) -> ok.
 watch_ended(Pid, Signals) ->
-    %% The VM may hold a new monitor back. Asking for liveness delivers it, for an end that comes later.
-    _ = rewind_nif:is_engaged(Pid) andalso is_process_alive(Pid) andalso rewind_engine:run({notice, Pid, self()}) =:= true andalso rewind_history:sync(),
+    _ = ask_if_ended(Pid) andalso rewind_history:sync(),
     case get(?STATE) of
         #state{ended = #{Pid := {Id, _}}, view = View} = State ->
             Posts = Signals(Id),

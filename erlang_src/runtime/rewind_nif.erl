@@ -35,6 +35,7 @@
     | {leave, non_neg_integer() | none}
     | {post, pid(), direct | alias, tell | ask | call | non_neg_integer(), Body :: term()}
     | {hold, Destination :: non_neg_integer(), {To :: term(), Message :: term()}}
+    | {unread, pid()}
     | {buffered, pid(), boolean()}
     | {export, node(), rewind_cluster:kind(), rewind_inbound:body()}
     | {admit, pid(), post_id(), Must :: boolean()}

@@ -122,3 +122,16 @@ many_undone_monitors_and_links_leave_only_the_other_messages_case() ->
     [receive _ -> ok end || _ <- lists:seq(1, 4000)],
     rewind:rollback(T),
     ?assertEqual(Kept ++ [none], [receive Message -> Message after 0 -> none end || _ <- [1, 2, 3]]).
+
+link_that_a_rollback_restores_shows_an_end_from_meanwhile_case() ->
+    process_flag(trap_exit, true),
+    Other = spawn_link(fun() -> receive stop -> ok end end),
+    blocked(Other),
+    rewind:transaction(fun() ->
+        T = rewind:check(),
+        unlink(Other),
+        Stopper = start(fun() -> rewind:transaction(fun() -> Other ! stop, expect(commit) end) end),
+        until(fun() -> process_info(Other, current_function) =:= {current_function, {rewind_engine, sleep, 2}} end),
+        rewind:rollback(T),
+        receive {'EXIT', Other, normal} -> tell(Stopper, commit) end
+    end).

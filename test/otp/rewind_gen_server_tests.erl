@@ -386,3 +386,17 @@ reply_that_is_relayed_past_the_death_of_its_server_still_answers_the_call_case()
     _ = [erlang:resume_process(Worker) || Worker <- Workers],
     ?assertMatch({[ok], []}, await(Caller)),
     await(Aliased).
+
+receipt_that_skipped_a_tracked_call_goes_back_to_its_place_case() ->
+    Server = log_server:start(),
+    sys:suspend(Server),
+    T = rewind:check(),
+    gen_server:cast(Server, {run, fun(Log) -> receive first -> {noreply, Log} end end}),
+    Caller = start(fun() -> catch rewind:transaction(fun() -> plain:call(Server, {put, undone}), throw(undo) end) end),
+    until(fun() -> lists:keymember('$gen_call', 1, calls_waiting(Server)) end),
+    [tell(Server, Message) || Message <- [first, second]],
+    outside(fun() -> sys:resume(Server) end),
+    until(fun() -> lists:member({info, second}, sys:get_state(Server)) end),
+    rewind:rollback(T),
+    await(Caller),
+    ?assertEqual([{info, first}, {info, second}], log_server:read(Server)).

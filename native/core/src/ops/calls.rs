@@ -87,6 +87,15 @@ impl<T> Ops<'_, T> {
         })
     }
 
+    /// Whether a post of the process still lies with `to`.
+    pub fn is_unread(self, process: &Process<T>, to: Pid) -> Result<bool, Error> {
+        self.in_group(process, |group| {
+            let Some(receiver) = group.members.get(&to) else { return Ok(false) };
+            self.afford(|| receiver.inbox.len() > 8 * LARGE)?;
+            Ok(receiver.inbox.values().any(|post| post.from.pid == process.pid))
+        })
+    }
+
     /// For a process with nothing in view: takes the post at a resumable place, if it is the next
     /// that a sync would reveal and there is no other news.
     pub fn serve<B>(
