@@ -304,16 +304,26 @@ resume(Monitor, #call{deadlocks = Deadlocks} = Earlier, #place{cause = Cause} = 
 
 -spec block(reference(), #call{}, rewind_nif:why()) -> term().
 block(Monitor, Call, Why) ->
-    case rewind_engine:block(Why, Monitor) of
-        true -> parked(Monitor, Call);
-        false -> again(Monitor, Call)
+    %% Under a stream of wake-ups it may never wait for long enough to find that its time is up.
+    case times(Call) of
+        {Left, 0} when Call#call.deadline =/= unset ->
+            elapsed(Monitor, Call, Left, 0);
+        _ ->
+            case rewind_engine:block(Why, Monitor) of
+                true -> parked(Monitor, Call);
+                false -> again(Monitor, timed(Call))
+            end
     end.
 
 %% The clock is read only when a wait is interrupted, so a timeout may take up to twice as long.
+-spec times(#call{}) -> {UntilTimeout :: timeout(), UntilNextLookOrTimeout :: timeout()}.
+times(#call{deadline = Deadline, timeout = Timeout, queued = Queued}) ->
+    Left = if Deadline =:= unset -> Timeout; true -> rewind_receive:remaining(Deadline) end,
+    {Left, case Queued of none -> Left; {_, _, NextLook} -> min(Left, rewind_receive:remaining(NextLook)) end}.
+
 -spec parked(reference(), #call{}) -> term().
-parked(Monitor, #call{pid = Pid, queued = Queued} = Call) ->
-    Left = if Call#call.deadline =:= unset -> Call#call.timeout; true -> rewind_receive:remaining(Call#call.deadline) end,
-    Wait = case Queued of none -> Left; {_, _, NextLook} -> min(Left, rewind_receive:remaining(NextLook)) end,
+parked(Monitor, #call{pid = Pid} = Call) ->
+    {Left, Wait} = times(Call),
     receive
         {?WAKE, Monitor, Point, Reply} ->
             handed(Monitor, Call, Point, Reply);
@@ -338,14 +348,18 @@ parked(Monitor, #call{pid = Pid, queued = Queued} = Call) ->
             end
     after Wait ->
         rewind_engine:unpark(),
-        Still = requeue(Call, if Left =:= infinity -> infinity; true -> Left - Wait end),
-        receive
-            {?WAKE, Monitor, Point, Reply} -> handed(Monitor, Call, Point, Reply)
-        after 0 ->
-            case Wait =:= Left of
-                true -> expire(Monitor, Call);
-                false -> look(Monitor, (timed(Call))#call{queued = Still})
-            end
+        elapsed(Monitor, Call, Left, Wait)
+    end.
+
+-spec elapsed(reference(), #call{}, Left :: timeout(), Waited :: non_neg_integer()) -> term().
+elapsed(Monitor, Call, Left, Waited) ->
+    Still = requeue(Call, if Left =:= infinity -> infinity; true -> Left - Waited end),
+    receive
+        {?WAKE, Monitor, Point, Reply} -> handed(Monitor, Call, Point, Reply)
+    after 0 ->
+        case Waited =:= Left of
+            true -> expire(Monitor, Call);
+            false -> look(Monitor, (timed(Call))#call{queued = Still})
         end
     end.
 

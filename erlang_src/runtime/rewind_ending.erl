@@ -44,7 +44,14 @@ wait(Reason, Sleep) ->
             Watchers = lists:usort([Pid || Pid <- Callers ++ Links ++ Monitors, is_pid(Pid), node(Pid) =:= node()]),
             _ = [rewind_engine:run({notice, self(), Watcher}) || Watcher <- Watchers],
             rewind_cluster:announce_end(Links ++ Monitors, Reason),
-            linger(Sleep)
+            try
+                linger(Sleep)
+            catch
+                exit:?SIGNAL ->
+                    %% Those that saw the end have unlinked, and would miss the reason of the next.
+                    rewind_reaper:await([], [Pid || Pid <- Links, is_pid(Pid), node(Pid) =:= node()]),
+                    exit(?SIGNAL)
+            end
     end.
 
 -spec linger(fun(() -> term())) -> ok.

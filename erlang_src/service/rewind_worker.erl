@@ -23,12 +23,13 @@ name_for(Number) ->
 %% @doc Returns once what a dead process has had released is delivered. The news of its death does not wait for that.
 -spec await_last_words(pid()) -> ok.
 await_last_words(Pid) ->
-    case rewind_engine:ask({worker_for, Pid}) of
-        none ->
+    case whereis(name_for(rewind_engine:ask({worker_for, Pid}))) of
+        undefined ->
             ok;
-        Index ->
-            ok = rewind_nif:ask_dirty({gone, Pid}),
-            try gen_server:call(name_for(Index), sync, infinity) catch exit:{_, {gen_server, call, _}} -> ok end
+        Worker ->
+            %% This waits for a commit that is releasing them, here or in the worker.
+            ok = rewind_engine:ask({gone, Pid}),
+            try gen_server:call(Worker, sync, infinity) catch exit:{_, {gen_server, call, _}} -> ok end
     end.
 
 -spec relay([{To :: term(), Message :: term()}]) -> ok.

@@ -135,3 +135,23 @@ link_that_a_rollback_restores_shows_an_end_from_meanwhile_case() ->
         rewind:rollback(T),
         receive {'EXIT', Other, normal} -> tell(Stopper, commit) end
     end).
+
+link_has_the_reason_of_an_end_that_follows_an_undone_one_case() ->
+    Test = self(),
+    Watcher = start(fun() ->
+        process_flag(trap_exit, true),
+        Child = spawn_link(fun() -> receive {stop, Reason} -> exit(Reason) end end),
+        tell(Test, {child, Child}),
+        receive {'EXIT', Child, Why} -> tell(Test, {saw, Why}), Why end
+    end),
+    Child = expect(child),
+    [blocked(Pid) || Pid <- [Watcher, Child]],
+    Owner = start(fun() -> catch rewind:transaction(fun() -> Child ! {stop, undone}, expect(undo), throw(undo) end) end),
+    ?assertEqual(undone, expect(saw)),
+    blocked(Watcher),
+    erlang:suspend_process(Watcher),
+    tell(Child, {stop, real}),
+    tell(Owner, undo),
+    until(fun() -> lists:member(process_info(Child, current_function), [undefined, {current_function, {timer, sleep, 1}}]) end),
+    erlang:resume_process(Watcher),
+    ?assertEqual(real, await(Watcher)).

@@ -381,6 +381,8 @@ reply_that_is_relayed_past_the_death_of_its_server_still_answers_the_call_case()
     erlang:suspend_process(Caller),
     rewind:commit(T),
     outside(fun() -> exit(Server, kill), rewind_test:dead(Server) end),
+    %% Long enough for the janitor to find nothing left.
+    timer:sleep(200),
     erlang:resume_process(Caller),
     until(fun() -> lists:member(process_info(Caller, current_function), [undefined, {current_function, {gen, do_call, 4}}]) end),
     _ = [erlang:resume_process(Worker) || Worker <- Workers],

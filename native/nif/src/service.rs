@@ -77,7 +77,7 @@ fn serve<'a>(env: Env<'a>, ops: Ops<'_, Kept>, dirty: bool, request: &Request<'a
         }.encode(env),
         restoring => ENGINE.find(request.pid(1)?).map_or(Ok(false), |process| ops.is_restoring(&process)).to_term(env),
         released => ops.released(request.pid(1)?, copy).to_term(env),
-        worker_for => ENGINE.is_active().then_some(worker_for(request.pid(1)?)).to_term(env),
+        worker_for => worker_for(request.pid(1)?).to_term(env),
         gone => ops.gone(request.pid(1)?).to_term(env),
         info => ops.info(request.checkpoint(1)?, copy).to_term(env),
         history => ops.history(request.checkpoint(1)?, copy).to_term(env),
