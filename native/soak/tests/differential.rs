@@ -73,3 +73,11 @@ fn a_killed_child_loses_a_later_checkpoint_that_delays_the_one_it_was_spawned_un
     let schedule = [go(0), go(0), go(0), go(0), go(0), go(1), (1, Act::Kill), go(0)];
     passes(1, &[&parent, &[Receive(None)]], &schedule, false);
 }
+
+#[test]
+fn a_kill_loses_a_checkpoint_that_reaches_its_victim_only_through_a_left_frame() {
+    let relay = [Receive(None), Send(3, 0), Receive(None)];
+    let scripts: [&[Op]; 4] = [&[Check(0), Send(2, 0), Commit(0)], &[Check(0), Send(2, 1)], &relay, &[Receive(None)]];
+    let before = [go(0), go(0), go(2), go(2), go(3), go(1), go(1), go(2)];
+    passes(4, &scripts, &[&before[..], &[(2, Act::Leave(1)), go(0), (3, Act::Kill)]].concat(), false);
+}

@@ -161,9 +161,21 @@ impl<T> Group<T> {
         for id in self.losses(pid) {
             self.fail(ops, id, Cause::Lost);
         }
+        for id in self.wider_losses(pid) {
+            self.fail(ops, id, Cause::Lost);
+        }
         if self.border.is_some() {
             self.lose_abroad(ops, pid);
         }
+    }
+
+    /// What is left after the losses: the checkpoints that could undo a step of the process only
+    /// because its sender has given up a later restore point.
+    fn wider_losses(&self, pid: Pid) -> Vec<CheckId> {
+        let first = self.members.get(&pid).and_then(|member| self.segs.get(member.segs.front()?));
+        let is_own = first.is_some_and(|seg| !matches!(seg.origin, Origin::Spawn(_)));
+        let Some(top) = self.top(pid).filter(|_| is_own && self.losses(pid).is_empty()) else { return Vec::new() };
+        self.open_upstream(top).into_iter().map(|check| check.checkpoint.id).collect()
     }
 
     /// The checkpoints that could undo a step of the process without undoing its spawn.
