@@ -43,7 +43,7 @@
 call(Site, Original, Server, Label, Request, Timeout) when
     Timeout =:= infinity; is_integer(Timeout), Timeout >= 0, Timeout =< 16#FFFFFFFF
 ->
-    case if is_pid(Server) -> Server; true -> rewind_callee:where(Server) end of
+    case rewind_callee:where(Server) of
         Pid when is_pid(Pid), node(Pid) =:= node(), Pid =/= self() ->
             case get(?STATE) of
                 undefined -> plain(Site, Original, Pid, Label, Request, Timeout);
@@ -230,7 +230,7 @@ look(Monitor, #call{pid = Pid} = Call) ->
         #post{message = {_, Reply}} = Post ->
             take(Monitor, Call, Post, {reply, Reply});
         #bare{message = Message} ->
-            rewind_mailbox:purge(fun(Other) -> is_reply(Monitor, Other) end),
+            rewind_discard:about([{alias, Monitor}, {from, Monitor}, {down, Monitor}]),
             case Message of
                 {_, Reply} -> finish(Monitor, Call, Reply);
                 {_, _, _, _, Reason} -> give_up(Monitor, Call, Reason)

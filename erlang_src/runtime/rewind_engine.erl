@@ -2,7 +2,7 @@
 %% @doc Calls to the engine, moved to a dirty scheduler when it says that they are heavy.
 -module(rewind_engine).
 
--export([handle/0, run/1, ask/1, block/2, unpark/0, drop_wake/0, sleep/2, await_relays/0]).
+-export([handle/0, run/1, ask/1, block/2, unpark/0, sleep/2, await_relays/0]).
 
 -include("../rewind_runtime.hrl").
 
@@ -48,15 +48,15 @@ block(Why, Key) ->
 %% @doc Unparks a process that has not received its wake-up.
 -spec unpark() -> ok.
 unpark() ->
-    _ = rewind_nif:unpark(get(?HANDLE)) andalso drop_wake(),
-    ok.
-
-%% @doc The wake-ups with an integer are a behaviour's, and keep their place.
--spec drop_wake() -> ok.
-drop_wake() ->
-    receive
-        {?WAKE, Key} when not is_integer(Key) -> ok
-    after 0 -> ok
+    case rewind_nif:unpark(get(?HANDLE)) of
+        false ->
+            ok;
+        true ->
+            %% The wake-ups with an integer are a behaviour's, and keep their place.
+            receive
+                {?WAKE, Key} when not is_integer(Key) -> ok
+            after 0 -> ok
+            end
     end.
 
 %% @doc Blocks until the engine has news.

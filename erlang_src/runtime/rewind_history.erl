@@ -82,14 +82,8 @@ absorb() ->
 %% @doc What `absorb/0' does when the engine has said that all is stable and there is no news.
 -spec synced() -> ok.
 synced() ->
-    State = rewind_state:read(),
-    case stable_part(none, State) of
-        {[], Empty} ->
-            rewind_state:release(rewind_mailbox:update([], [], State#state{history = Empty}));
-        _ ->
-            trim(none),
-            rewind_state:release(rewind_mailbox:update([], [], rewind_state:read()))
-    end.
+    trim(none),
+    rewind_state:release(rewind_mailbox:update([], [], rewind_state:read())).
 
 %% @doc Between two callbacks, consumes the post that a wake-up announces, if there is nothing else
 %% to attend to. `State' is the behaviour's, and `Resume' goes on from here.

@@ -71,7 +71,7 @@ introduce() ->
 
 -spec got(Message) -> Message.
 got(Message) ->
-    _ = rewind_nif:unpark(get(?HANDLE)) andalso rewind_engine:drop_wake(),
+    rewind_engine:unpark(),
     Message.
 
 -spec expired() -> ?TIMEOUT.
