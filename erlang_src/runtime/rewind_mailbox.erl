@@ -107,7 +107,9 @@ scan(Match, {Limit, Parked}, Timeout) ->
                     nomatch
             end
     end,
-    Result = prim_eval:'receive'(Select, Timeout),
+    %% Loads the module that `Select' calls, since to load one is to receive.
+    false = rewind_purge:is_purged(none),
+    Result = rewind_select:first(Select, Timeout),
     case {Result, erase(?SKIPPED)} of
         {timeout, Skipped} -> {timeout, Skipped};
         _ -> Result

@@ -4,6 +4,7 @@
 -include_lib("eunit/include/eunit.hrl").
 
 kills_test_() -> in_peers(rewind_kill_faults, ["+S", "1"]).
+receives_test_() -> in_peers(rewind_receive_faults, ["+S", "1"]).
 reloads_test_() -> in_peers(rewind_code_faults, []).
 application_test_() -> in_peers(rewind_app_faults, []).
 nif_test_() -> in_peers(rewind_nif_faults, []).
