@@ -8,6 +8,7 @@ receives_test_() -> in_peers(rewind_receive_faults, ["+S", "1"]).
 reloads_test_() -> in_peers(rewind_code_faults, []).
 application_test_() -> in_peers(rewind_app_faults, []).
 nif_test_() -> in_peers(rewind_nif_faults, []).
+native_test_() -> in_peers(rewind_native_faults, ["+S", "2:2"]).
 
 in_peers(Suite, Flags) ->
     [{Name, {timeout, 180, fun() -> in_peer(Case, Flags) end}} || {Name, {timeout, _, Case}} <- rewind_test:cases(Suite)].

@@ -1,9 +1,9 @@
 //! The engine's host: its effects, as signals of the BEAM.
 
 use crate::kept::Kept;
-use crate::{ENGINE, atoms, logging, record, service};
+use crate::{ENGINE, atoms, courier, logging, record, service};
 use rewind_core::{Aspect, Host, Ops, Pid, Tape, Wake};
-use rustler::sys::ErlNifTerm;
+use rustler::sys::{self, ErlNifTerm};
 use rustler::{Encoder, Env, LocalPid, Monitor, NifResult, Resource, ResourceArc, Term};
 use std::sync::{Arc, LazyLock};
 
@@ -36,11 +36,16 @@ pub fn from_pid(env: Env<'_>, pid: Pid) -> Term<'_> {
     unsafe { Term::new(env, std::mem::transmute::<usize, ErlNifTerm>(pid.0 as usize)) }
 }
 
+/// Sends whether or not the caller is still alive, and never with its `seq_trace` token.
 pub fn send(env: Env<'_>, pid: Pid, message: Term<'_>) {
     let Ok(pid) = from_pid(env, pid).decode::<LocalPid>() else { return };
     // SAFETY: `env` is the calling thread's, and without a message environment the term is only
-    // read and copied. A dead receiver is no error, as with `!`.
-    unsafe { rustler::sys::enif_send(env.as_c_arg(), pid.as_c_arg(), std::ptr::null_mut(), message.as_c_arg()) };
+    // read and copied.
+    let sent = unsafe { sys::enif_send(env.as_c_arg(), pid.as_c_arg(), std::ptr::null_mut(), message.as_c_arg()) };
+    // A dead receiver is no error, as with `!`. The only other reason to fail is a dead caller.
+    if sent == 0 && env.is_process_alive(pid) {
+        courier::send(pid, message);
+    }
 }
 
 struct Watcher;

@@ -6,6 +6,7 @@ mod atoms;
 mod beam;
 mod checkpoint;
 mod cluster;
+mod courier;
 mod decode;
 mod encode;
 mod handle;
@@ -27,7 +28,7 @@ static ENGINE: LazyLock<Engine<Kept>> = LazyLock::new(|| Engine::with_incarnatio
 
 fn load(env: Env<'_>, _: Term<'_>) -> bool {
     logging::install();
-    handle::register(env)
+    courier::start() && handle::register(env)
 }
 
 rustler::init!("rewind_nif", load = load);
