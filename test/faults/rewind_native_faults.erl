@@ -60,3 +60,22 @@ kill_on_dirty_scheduler(Pid) ->
         undefined -> true;
         _ -> kill_on_dirty_scheduler(Pid)
     end.
+
+recorded(Fun) ->
+    File = filename:join(os:getenv("TMPDIR", "/tmp"), "rewind_native_faults_" ++ os:getpid() ++ ".rewind"),
+    try rewind:transaction(Fun, #{record => File}) after file:delete(File) end.
+
+%% To show a binary that starts within a byte, the emulator makes an aligned copy, and hangs it on the environment.
+recording_adds_nothing_to_the_environment_of_a_held_message_case() ->
+    {Outsider, Size, Count} = {outsider(), 4 bsl 20, 16},
+    <<_:1, Unaligned:Size/binary, _:7>> = binary:copy(<<1>>, Size + 1),
+    Growth = recorded(fun() ->
+        Before = allocated(),
+        _ = [Outsider ! Unaligned || _ <- lists:seq(1, Count)],
+        allocated() - Before
+    end),
+    ?assert(Growth < Size * Count div 2),
+    ?assert(received(Outsider) =:= lists:duplicate(Count, Unaligned)).
+
+allocated() ->
+    erlang:memory(system) - erlang:memory(binary).

@@ -8,8 +8,9 @@ use std::ptr::null_mut;
 
 const STEP: usize = 16;
 const LARGEST: usize = 512;
-/// Of each size and alignment. That is 270 KB for a thread at the very most.
-const KEPT: usize = 16;
+/// Of each size and alignment. That is 270 KB for a thread at the very most. A shelf would hide
+/// the use of a freed block from valgrind.
+const KEPT: usize = if cfg!(valgrind) { 0 } else { 16 };
 
 /// A stack of free blocks, each of which starts with the address of the next.
 struct Shelf {

@@ -5,6 +5,7 @@ use crate::{ENGINE, atoms, courier, logging, record, service};
 use rewind_core::{Aspect, Host, Ops, Pid, Tape, Wake};
 use rustler::sys::{self, ErlNifTerm};
 use rustler::{Encoder, Env, LocalPid, Monitor, NifResult, Resource, ResourceArc, Term};
+use std::ptr::null_mut;
 use std::sync::{Arc, LazyLock};
 
 pub struct Beam<'a> {
@@ -20,6 +21,8 @@ pub fn with_ops<'a, R>(env: Env<'a>, dirty: bool, run: impl FnOnce(Ops<'_, Kept>
     result
 }
 
+const PID_TAG: u64 = 0x3;
+
 /// A local pid is an immediate term, so its word identifies it in every environment.
 pub fn to_pid(term: Term<'_>) -> NifResult<Pid> {
     term.decode::<LocalPid>()?;
@@ -27,24 +30,28 @@ pub fn to_pid(term: Term<'_>) -> NifResult<Pid> {
     Ok(Pid(unsafe { std::mem::transmute::<ErlNifTerm, usize>(term.as_c_arg()) } as u64))
 }
 
-/// A proxy becomes an integer.
+/// A proxy becomes an integer, and so does any other word that is not tagged as a pid. Some come from other nodes.
 pub fn from_pid(env: Env<'_>, pid: Pid) -> Term<'_> {
-    if pid.is_proxy() {
+    if pid.0 & 0xF != PID_TAG {
         return (pid.0 << 1 >> 5).encode(env);
     }
-    // SAFETY: every other `Pid` in the engine was made by `to_pid`, from an immediate term.
+    // SAFETY: a word with this tag points nowhere, and the emulator checks it when it looks for the process.
     unsafe { Term::new(env, std::mem::transmute::<usize, ErlNifTerm>(pid.0 as usize)) }
 }
 
 /// Sends whether or not the caller is still alive, and never with its `seq_trace` token.
 pub fn send(env: Env<'_>, pid: Pid, message: Term<'_>) {
-    let Ok(pid) = from_pid(env, pid).decode::<LocalPid>() else { return };
-    // SAFETY: `env` is the calling thread's, and without a message environment the term is only
-    // read and copied.
-    let sent = unsafe { sys::enif_send(env.as_c_arg(), pid.as_c_arg(), std::ptr::null_mut(), message.as_c_arg()) };
+    // SAFETY: `env` is the calling thread's, and without a message environment the term is only copied.
+    let attempt =
+        |to: LocalPid| unsafe { sys::enif_send(env.as_c_arg(), to.as_c_arg(), null_mut(), message.as_c_arg()) };
+    send_by(env, pid, message, |to| attempt(to) != 0);
+}
+
+fn send_by(env: Env<'_>, pid: Pid, message: impl Encoder, attempt: impl FnOnce(LocalPid) -> bool) {
+    let Ok(to) = from_pid(env, pid).decode() else { return };
     // A dead receiver is no error, as with `!`. The only other reason to fail is a dead caller.
-    if sent == 0 && env.is_process_alive(pid) {
-        courier::send(pid, message);
+    if !attempt(to) && env.is_process_alive(to) {
+        courier::send(to, message);
     }
 }
 
@@ -77,7 +84,7 @@ impl Host<Kept> for Beam<'_> {
     }
 
     fn deliver(&self, pid: Pid, message: &Kept) {
-        message.with(|message| send(self.env, pid, message));
+        send_by(self.env, pid, message, |to| message.try_send(self.env, to));
     }
 
     fn watch(&self, pid: Pid) -> bool {

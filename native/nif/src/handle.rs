@@ -7,6 +7,7 @@ use rewind_core::{Checkpoint, Process};
 use rustler::sys::{self, ErlNifEnv, ErlNifResourceFlags, ErlNifResourceType};
 use rustler::{Env, Error, NifResult, Term};
 use std::ffi::c_void;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::ptr::{null, null_mut};
 use std::sync::Arc;
 use std::sync::atomic::AtomicPtr;
@@ -19,6 +20,13 @@ pub struct Handle {
     /// The last transaction that the process began while idle, which it knows by its id alone.
     pub outermost: Mutex<Option<Arc<Checkpoint<Kept>>>>,
 }
+
+// The emulator aligns a resource for a word, and hands it to any thread.
+const _: () = {
+    const fn is_shareable<T: Send + Sync>() {}
+    is_shareable::<Handle>();
+    assert!(align_of::<Handle>() <= align_of::<usize>());
+};
 
 static TYPE: AtomicPtr<ErlNifResourceType> = AtomicPtr::new(null_mut());
 
@@ -34,10 +42,15 @@ pub fn register(env: Env<'_>) -> bool {
 
 unsafe extern "C" fn destroy(_: *mut ErlNifEnv, object: *mut c_void) {
     // SAFETY: `make` wrote a `Handle` there, and the emulator calls this once.
-    let process = unsafe { object.cast::<Handle>().read() }.me;
-    if process.detach() {
-        ENGINE.forget(&process);
-    }
+    let handle = unsafe { object.cast::<Handle>().read() };
+    // A panic must not unwind into the emulator.
+    let _ = catch_unwind(AssertUnwindSafe(|| {
+        let Handle { me, outermost } = handle;
+        drop(outermost);
+        if me.detach() {
+            ENGINE.forget(&me);
+        }
+    }));
 }
 
 pub fn make(env: Env<'_>, process: Me) -> Term<'_> {

@@ -1,15 +1,19 @@
 //! A term that outlives the call that passed it.
+//!
+//! A kept term shares its environment with others, to which another thread may be adding. Much of
+//! the NIF interface writes to an environment while it seems only to read, so neither the term nor
+//! its environment ever leaves this module. It can be compared, sent or copied, and that is all.
 
 use rewind_core::Pid;
 use rustler::sys::{self, ErlNifEnv, ErlNifTerm};
-use rustler::{Encoder, Env, OwnedEnv, Term};
+use rustler::{Encoder, Env, LocalPid, OwnedEnv, Term};
 use std::cell::RefCell;
 use std::ops::Deref;
 use std::ptr::NonNull;
 use std::sync::{Arc, LazyLock, Weak};
 
 /// How many empty environments a thread keeps, to save making them.
-const SPARE: usize = 64;
+const SPARE: usize = if cfg!(valgrind) { 0 } else { 64 };
 /// How many terms share an environment, which is about 1 KB. They are freed together.
 const SHARED: u8 = 16;
 
@@ -22,7 +26,9 @@ thread_local! {
 struct Arena(NonNull<ErlNifEnv>);
 
 // SAFETY: the environment belongs to no process. Only one thread adds to it at a time, and adding
-// a term does not move or change the others, which any thread may read.
+// a term does not move or change the others. Any thread may read those, which takes no environment.
+// Copying a term writes to it only if it has a binary that can still be appended to, and the copy
+// that brought it here has put an end to that.
 unsafe impl Send for Arena {}
 unsafe impl Sync for Arena {}
 
@@ -98,35 +104,44 @@ impl Kept {
         match &mut self.0 {
             Content::Copied { arena, term: old, replaced: Some(count) } if *count < SHARED => {
                 *count += 1;
-                // SAFETY: the arena is this value's own.
+                // SAFETY: only this value may add to the arena.
                 *old = unsafe { arena.add(term) };
             }
             _ => *self = Kept::new(term),
         }
     }
 
-    /// Looks at the term where it is, without a copy. `look` must not make terms in its environment.
-    pub fn with<R>(&self, look: impl FnOnce(Term<'_>) -> R) -> R {
-        let mut kept = self;
-        loop {
-            match &kept.0 {
-                // SAFETY: the term lives in this environment, and cannot leave the closure.
-                Content::Copied { arena, term, .. } => {
-                    return look(unsafe { Term::new(Env::new(self, arena.0.as_ptr()), *term) });
-                }
-                Content::Later(made) => kept = made,
-            }
+    /// The term is valid for as long as the arena is.
+    fn place(&self) -> (&Arc<Arena>, ErlNifTerm) {
+        match &self.0 {
+            Content::Copied { arena, term, .. } => (arena, *term),
+            Content::Later(made) => made.place(),
         }
     }
 
     pub fn is(&self, other: Term<'_>) -> bool {
         // SAFETY: both terms are alive, and are only read.
-        self.with(|term| unsafe { sys::enif_is_identical(term.as_c_arg(), other.as_c_arg()) } != 0)
+        unsafe { sys::enif_is_identical(self.place().1, other.as_c_arg()) != 0 }
+    }
+
+    /// False if `enif_send` refuses.
+    pub fn try_send(&self, caller: Env<'_>, to: LocalPid) -> bool {
+        // SAFETY: `caller` is this thread's, and without a message environment the term is only copied.
+        unsafe { sys::enif_send(caller.as_c_arg(), to.as_c_arg(), std::ptr::null_mut(), self.place().1) != 0 }
+    }
+}
+
+/// Shares the term, but not the right to add to its arena.
+impl Clone for Kept {
+    fn clone(&self) -> Self {
+        let (arena, term) = self.place();
+        Kept(Content::Copied { arena: arena.clone(), term, replaced: None })
     }
 }
 
 impl Encoder for Kept {
     fn encode<'a>(&self, env: Env<'a>) -> Term<'a> {
-        self.with(|term| term.in_env(env))
+        // SAFETY: the term is alive and only read, and the copy belongs to `env`.
+        unsafe { Term::new(env, sys::enif_make_copy(env.as_c_arg(), self.place().1)) }
     }
 }

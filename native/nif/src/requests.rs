@@ -162,7 +162,7 @@ fn notice<'a>(env: Env<'a>, ops: Ops<'_, Kept>, ended: Pid, watcher: Pid, instea
         Ok((tag, monitor, kind, object, _)) => {
             Kept::new((tag, monitor, kind, object, instead.unwrap_or(reason.encode(env))).encode(env))
         }
-        Err(_) => abort.with(Kept::new),
+        Err(_) => abort.clone(),
     };
-    ops.notice(ended, watcher, |reason| reason.with(Kept::new), fail)
+    ops.notice(ended, watcher, Kept::clone, fail)
 }

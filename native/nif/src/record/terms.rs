@@ -3,10 +3,12 @@
 use super::print::{self, is_atom, print, tuple};
 use crate::kept::Kept;
 use rewind_core::{Aspect, Route, Site};
-use rustler::{Atom, Term};
+use rustler::{Atom, Encoder, OwnedEnv, Term};
 
+/// Printing makes terms, so it works on a copy.
 pub fn render(kept: &Kept, aspect: Aspect) -> String {
-    kept.with(|term| {
+    OwnedEnv::new().run(|env| {
+        let term = kept.encode(env);
         let [first, second] = tuple(term).unwrap_or([term; 2]);
         match aspect {
             Aspect::Label if is_atom(second, &["undefined"]) => String::new(),
