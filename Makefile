@@ -65,6 +65,17 @@ soak: setup
 	rebar3 as test compile
 	erl -noshell -pa _build/test/lib/rewind/ebin _build/test/lib/rewind/test -run rewind_prop soak $(SEED) $(RUNS)
 
+# Ordinary OTP workloads, judged from outside. test/torture/torture.erl explains the switches.
+TORTURE_SWITCHES = SEED SECONDS ROUND ON OFF NODES CLIENTS ACCOUNTS PATIENCE
+
+.PHONY: torture
+torture: compile
+	@mkdir -p _build/torture
+	@erlc -Werror -pa _build/default/lib/rewind/ebin -o _build/torture examples/cluster/loopback.erl \
+		$(filter-out %_tests.erl,$(wildcard test/torture/*.erl))
+	@erl -noshell +sbwt none -pa _build/default/lib/rewind/ebin _build/torture -s torture main \
+		-extra $(foreach switch,$(TORTURE_SWITCHES),'$(switch)=$($(switch))')
+
 # The engine's locking under shuttle. Its own target directory spares the normal build a recompile.
 .PHONY: shuttle
 shuttle: setup
