@@ -1,7 +1,7 @@
 %% Clients and bystanders that are not instrumented, to whom every outcome is final; and what all kinds share.
 -module(torture_client).
 
--export([start/3, invoke/1, options/2, is_over/0, gives_up/0]).
+-export([start/3, invoke/1, options/2, pauses/1, is_over/0, gives_up/0]).
 
 start(Slot, Life, Config) ->
     First = {Slot, Life, 1},
@@ -11,10 +11,18 @@ start(Slot, Life, Config) ->
             register(torture_world:name(Slot), Pid),
             Pid;
         Kind when Kind =:= managed_clients; Kind =:= managed_bystanders ->
-            spawn(fun() -> torture_managed_client:loop(First), finish() end);
+            spawn(fun() -> managed(First), finish() end);
         _ ->
             spawn(fun() -> loop(First), finish() end)
     end.
+
+%% Coming back here makes the client wait until it is stable.
+managed(Id) ->
+    Next = torture_managed_client:loop(Id),
+    is_over() orelse managed(Next).
+
+%% Whether an instrumented client has to be stable before this transaction, which bounds how far it runs ahead.
+pauses({_, _, N}) -> N rem 3 =:= 0 andalso torture_config:on(bounded, torture_world:config()).
 
 loop({Slot, Life, N} = Id) ->
     is_over() orelse begin

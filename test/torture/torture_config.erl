@@ -45,7 +45,8 @@ features() ->
         {kill_servers, 25},
         {crowd, 6},                 % 50 to 200 clients, on one node
         {cold, 8},                  % nodes that have not run Rewind yet
-        {bounded, 100}              % on several nodes, transactions give up once the round is over
+        {bounded, 100}              % on several nodes: clients run little ahead, give up when the round is over,
+                                    % and, if several of them stall, are killed without that being a hang
     ].
 
 group("all") -> [Feature || {Feature, _} <- features()] -- [bounded];

@@ -1,7 +1,7 @@
 %% The facts of one round on one node. This module is not instrumented, so no rollback takes a fact back.
 -module(torture_journal).
 
--export([open/0, note/1, note/2, has/1, later/1, facts/0, violation/2, stray/2, caller/1, log/2]).
+-export([open/0, note/1, note/2, has/1, later/1, facts/0, violations/0, violation/2, stray/2, caller/1, log/2]).
 
 open() -> persistent_term:put(?MODULE, ets:new(?MODULE, [ordered_set, public, {write_concurrency, true}])).
 
@@ -19,6 +19,8 @@ later(Facts) ->
 
 %% Those without a key are in the order in which they were noted.
 facts() -> ets:select(persistent_term:get(?MODULE), [{{'_', '$1'}, [], ['$1']}]).
+
+violations() -> ets:select(persistent_term:get(?MODULE), [{{'_', {violation, '_', '_'}}, [], [{element, 2, '$_'}]}]).
 
 violation(Invariant, Evidence) -> note({violation, Invariant, Evidence}).
 

@@ -38,8 +38,10 @@ handle_call(finish, _, #{config := Config} = State) ->
     torture_journal:note(over, over),
     torture_config:on(bounded, Config) andalso torture_journal:note(give_up, give_up),
     {reply, ok, State#{killing := false}};
-handle_call(running, _, #{roles := Roles} = State) ->
-    {reply, [Pid || {Pid, {client, _, _}} <- maps:to_list(Roles), not torture_journal:has({done, Pid})], State}.
+handle_call(running, _, State) ->
+    {reply, running(State), State};
+handle_call(kill_running, _, State) ->
+    {reply, ok, lists:foldl(fun kill/2, State, running(State))}.
 
 handle_cast({kill, Pid}, #{killing := true, roles := Roles} = State) when is_map_key(Pid, Roles) ->
     spin(erlang:monotonic_time(microsecond) + rand:uniform(1 bsl rand:uniform(11))),
@@ -64,6 +66,9 @@ terminate(_, #{roles := Roles}) -> lists:foreach(fun destroy/1, maps:keys(Roles)
 
 plan_kill(kill_clients) -> erlang:send_after(rand:uniform(40), self(), {kill, kill_clients});
 plan_kill(kill_servers) -> erlang:send_after(rand:uniform(150), self(), {kill, kill_servers}).
+
+running(#{roles := Roles}) ->
+    [Pid || {Pid, {client, _, _}} <- maps:to_list(Roles), not torture_journal:has({done, Pid})].
 
 is_target(kill_clients, {client, _, _}, _) -> true;
 is_target(kill_servers, {account, Account}, Config) -> torture_config:is_victim(Account, Config);

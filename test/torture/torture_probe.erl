@@ -1,20 +1,27 @@
 %% Looks at the node that it runs on, from outside the workload.
 -module(torture_probe).
 
--export([gauges/0, accounts/1, probe_aliases/0, leftovers/0, stuck/0]).
+-export([gauges/0, accounts/1, probe_aliases/0, unread/0, leftovers/0, stuck/0]).
 
 %% The gauges that are not 0.
 gauges() -> maps:filter(fun(_, N) -> N =/= 0 end, maps:with([checkpoints, events, held, in_doubt], rewind:stats())).
 
 accounts(Timeout) ->
-    [{Account, report(Pid, Timeout)} || {Pid, {account, Account}} <- roles()].
+    Deadline = {abs, erlang:monotonic_time(millisecond) + Timeout},
+    Requests = [{Account, gen_server:send_request(Pid, report)} || {Pid, {account, Account}} <- roles()],
+    [{Account, report(gen_server:receive_response(Request, Deadline))} || {Account, Request} <- Requests].
 
-report(Pid, Timeout) ->
-    try gen_server:call(Pid, report, Timeout) catch exit:{Reason, _} -> {no_answer, Reason} end.
+report({reply, Report}) -> Report;
+report(Failure) -> {no_answer, Failure}.
 
 %% An alias that is still active lets the probe through, and its owner reports a stray message.
 probe_aliases() ->
     lists:foreach(fun(Alias) -> Alias ! {alias_left, Alias} end, [Alias || {alias, Alias} <- torture_journal:facts()]).
+
+%% The processes that have not yet dealt with all that was sent to them.
+unread() ->
+    Idle = [{message_queue_len, 0}, {status, waiting}],
+    [Pid || {Pid, _} <- roles(), process_info(Pid, [message_queue_len, status]) =/= Idle].
 
 %% What plain Erlang would not have left. The timers of a killed process are documented to stay.
 leftovers() ->
@@ -45,6 +52,7 @@ stuck() ->
     #{
         node => node(),
         stats => Before,
+        accounts => [{Account, Pid} || {Pid, {account, Account}} <- roles()],
         checks_in_200_ms => maps:get(checks, rewind:stats()) - maps:get(checks, Before),
         processes => Clients ++ Others ++ [describe(Pid, Role) || {Pid, Role} <- Workers]
     }.
@@ -60,7 +68,8 @@ describe(Pid, Role) ->
     case process_info(Pid, [status, messages, monitors, current_stacktrace]) of
         [{_, Status}, {_, Messages}, {_, Monitors}, {_, Stack}] ->
             Frames = [{M, F, A, proplists:get_value(line, Where)} || {M, F, A, Where} <- Stack],
-            #{pid => Pid, role => Role, status => Status, monitors => Monitors, stack => Frames,
+            #{pid => Pid, role => Role, status => Status, stack => Frames,
+              monitors => lists:usort([Watched || {_, Watched} <- Monitors]),
               mailbox => {length(Messages), lists:sublist(Messages, 5)}};
         undefined ->
             #{pid => Pid, role => Role, status => gone}

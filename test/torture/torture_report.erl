@@ -28,11 +28,18 @@ violation(Invariant, Evidence, Config) ->
 
 evidence(#{processes := Processes} = Stuck) ->
     show((maps:remove(processes, Stuck))#{not_idle => length(Processes)}),
-    lists:foreach(fun show/1, lists:sublist(Processes, 30));
+    Alike = torture_history:group([{maps:get(stack, Process, []), Process} || Process <- Processes]),
+    maps:foreach(fun stuck/2, Alike);
 evidence(Text) when is_binary(Text) ->
     io:format("    ~ts~n", [Text]);
 evidence(Term) ->
     show(Term).
+
+stuck(Stack, Processes) ->
+    Frames = [io_lib:format("~w:~w/~w:~w", [M, F, A, Line]) || {M, F, A, Line} <- Stack],
+    io:format("    ~w in ~s~n", [length(Processes), lists:join(" < ", Frames)]),
+    [io:put_chars(io_lib:format("      ~0tp~n", [maps:remove(stack, Process)], [{chars_limit, 800}]))
+     || Process <- lists:sublist(Processes, 6)].
 
 show(Term) -> io:put_chars(io_lib:format("    ~120tp~n", [Term], [{chars_limit, 3000}])).
 

@@ -8,6 +8,7 @@
 
 -define(POLL, 20).
 -define(SLOW_POLL, 500).
+-define(STALL, 1500).
 
 %% Gives the violations, each {Invariant, Evidence}, the round's counts, and the warnings that were logged.
 run(#{millis := Millis} = Config, Nodes) ->
@@ -19,37 +20,59 @@ run(#{millis := Millis} = Config, Nodes) ->
     timer:sleep(Millis),
     everywhere(Round, torture_keeper, ask, [finish]),
     {Violations, Counts} = conclude(Round),
-    Logs = [Text || {log, Text} <- gather(Round, torture_journal, facts, [])],
+    Logs = [Text || Violations =/= [], {log, Text} <- gather(Round, torture_journal, facts, [])],
     Violations =:= [] andalso everywhere(Round, torture_keeper, close, []),
     #{violations => Violations, counts => Counts, logs => Logs}.
 
-conclude(Round) ->
-    Running = fun() -> gather(Round, torture_keeper, ask, [running]) end,
-    Gauges = fun() -> [Left || Left <- everywhere(Round, torture_probe, gauges, []), Left =/= #{}] end,
-    case await(Running, Round) =:= [] andalso await(Gauges, Round) of
-        false -> unfinished(hang, Round);
-        [_ | _] -> unfinished(not_at_rest, Round);
-        [] -> everywhere(Round, torture_probe, probe_aliases, []), judge(Round)
+%% Clients that do not finish are killed, so that what they leave can still be judged.
+conclude({Config, Nodes} = Round) ->
+    Patience = case may_stall(Config) of true -> ?STALL; false -> patience(Config) end,
+    case await(fun() -> gather(Round, torture_keeper, ask, [running]) end, Patience) of
+        [] ->
+            come_to_rest(Round);
+        _ ->
+            Hang = [Evidence || not may_stall(Config), Evidence <- stuck(hang, Round)],
+            everywhere(Round, torture_keeper, ask, [kill_running]),
+            Killing = Config#{features := [kill_clients | maps:get(features, Config)]},
+            {Violations, Counts} = come_to_rest({Killing, Nodes}),
+            {Hang ++ Violations, Counts#{rounds_cut_short => 1}}
     end.
 
-%% Accounts that are still speculative would not answer, so only what the journals show is judged.
-unfinished(Invariant, Round) ->
-    Stuck = [{Invariant, Evidence} || Evidence <- everywhere(Round, torture_probe, stuck, [])],
-    Facts = gather(Round, torture_journal, facts, []),
-    {Stuck ++ torture_check:noted(Facts), torture_history:counts(torture_history:new(Facts, #{}))}.
+%% Progress under contention is not promised across nodes yet. Safety is, however the round ends.
+may_stall(#{clients := Clients} = Config) -> torture_config:on(bounded, Config) andalso Clients > 1.
 
-judge(Round) -> judge(Round, fun() -> look(Round) end, look(Round), 0, ?POLL).
+%% Accounts that are still speculative would not answer, so then only what the journals show is judged.
+come_to_rest({Config, _} = Round) ->
+    Gauges = fun() -> [Left || Left <- everywhere(Round, torture_probe, gauges, []), Left =/= #{}] end,
+    case await(Gauges, patience(Config)) of
+        [] ->
+            aliases(judge(Round, look(Round), 0, ?POLL), Round);
+        _ ->
+            Facts = gather(Round, torture_journal, facts, []),
+            Counts = torture_history:counts(torture_history:new(Facts, #{})),
+            {stuck(not_at_rest, Round) ++ torture_check:noted(Facts), Counts}
+    end.
 
-judge({Config, _} = Round, Look, {Violations, _} = Verdict, Waited, Pause) ->
+stuck(Invariant, Round) -> [{Invariant, Evidence} || Evidence <- everywhere(Round, torture_probe, stuck, [])].
+
+%% A process may remove an alias only after it has turned stable, so they are probed last.
+aliases({[], Counts}, {Config, _} = Round) ->
+    everywhere(Round, torture_probe, probe_aliases, []),
+    await(fun() -> gather(Round, torture_probe, unread, []) end, patience(Config)),
+    {torture_check:noted(gather(Round, torture_journal, violations, [])), Counts};
+aliases(Verdict, _) ->
+    Verdict.
+
+judge({Config, _} = Round, {Violations, _} = Verdict, Waited, Pause) ->
     Final = lists:any(fun({Invariant, _}) -> not torture_check:may_heal(Invariant) end, Violations),
     case Violations =:= [] orelse Waited >= patience(Config) orelse (Final andalso Waited >= ?SLOW_POLL) of
         true ->
             Verdict;
         false ->
             timer:sleep(Pause),
-            {Next, _} = NextVerdict = Look(),
+            {Next, _} = NextVerdict = look(Round),
             Still = case length(Next) < length(Violations) of true -> 0; false -> Waited + Pause end,
-            judge(Round, Look, NextVerdict, Still, min(2 * Pause, ?SLOW_POLL))
+            judge(Round, NextVerdict, Still, min(2 * Pause, ?SLOW_POLL))
     end.
 
 %% Mailboxes are looked at before the journals, so a message that is taken in between shows in one or the other.
@@ -67,7 +90,7 @@ look({Config, _} = Round) ->
     {torture_check:noted(Facts) ++ Violations, torture_history:counts(History)}.
 
 %% Polls until nothing is left, or until what is left has not shrunk for the whole patience.
-await(Poll, {Config, _}) -> await(Poll, patience(Config), infinity, 0).
+await(Poll, Patience) -> await(Poll, Patience, infinity, 0).
 
 await(Poll, Patience, Least, Waited) ->
     Left = Poll(),
@@ -82,6 +105,5 @@ patience(#{patience := Seconds}) -> 1000 * Seconds.
 
 gather(Round, Module, Function, Arguments) -> lists:append(everywhere(Round, Module, Function, Arguments)).
 
-everywhere({#{accounts := Accounts} = Config, Nodes}, Module, Function, Arguments) ->
-    Patience = case Function of accounts -> Accounts * patience(Config); _ -> patience(Config) end,
-    [erpc:call(Node, Module, Function, Arguments, Patience + 30000) || Node <- Nodes].
+everywhere({Config, Nodes}, Module, Function, Arguments) ->
+    [erpc:call(Node, Module, Function, Arguments, patience(Config) + 60000) || Node <- Nodes].

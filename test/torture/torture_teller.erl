@@ -16,14 +16,17 @@ handle_call(visit, From, Id) ->
 handle_cast(Request, Id) -> handle_info({cast, Request}, Id).
 
 handle_info({next, Id}, Id) ->
+    Me = self(),
     case torture_client:is_over() of
         true ->
-            Me = self(),
             rewind:on_commit(fun() -> torture_journal:note({done, Me}, done) end),
             {noreply, done};
         false ->
             Next = torture_managed_client:once(Id),
-            self() ! {next, Next},
+            case torture_client:pauses(Next) of
+                true -> rewind:on_commit(fun() -> Me ! {next, Next} end);
+                false -> Me ! {next, Next}
+            end,
             {noreply, Next}
     end;
 handle_info(Message, Id) ->
