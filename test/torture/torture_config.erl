@@ -45,8 +45,8 @@ features() ->
         {kill_servers, 25},
         {crowd, 6},                 % 50 to 200 clients, on one node
         {cold, 8},                  % nodes that have not run Rewind yet
-        {bounded, 100}              % on several nodes: clients run little ahead, give up when the round is over,
-                                    % and, if several of them stall, are killed without that being a hang
+        {bounded, 100}              % on several nodes: clients make at most 300 requests, run little ahead, give up
+                                    % at the end, and, if several stall, are killed without that being a hang
     ].
 
 group("all") -> [Feature || {Feature, _} <- features()] -- [bounded];

@@ -24,7 +24,7 @@ plan(C) ->
     Big = on(big, C) andalso rand:uniform(max(20, maps:get(clients, C))) =:= 1,
     Body = case Big of true -> steps(1, C) ++ big(C); false -> steps(one_of([{3, 2}, {1, 6}]), C) end,
     Provoke = [provoke || on(kill_clients, C), chance(case Big of true -> 40; false -> 2 end)],
-    {transaction, options(C), Body ++ Provoke ++ abort(10, C)}.
+    {transaction, options(C), compensate(C) ++ Body ++ Provoke ++ abort(10, C)}.
 
 options(C) ->
     Levels = [Level || Level <- [causal, serializable], on(Level, C)],
@@ -34,15 +34,22 @@ options(C) ->
 
 timeout(C) -> [{timeout, pick([1, 2, 5, 20, 100])} || on(timeouts, C), chance(30)].
 
-abort(Percent, C) -> [{abort, pick([throw, error, exit])} || on(aborts, C), chance(Percent)].
+abort(Percent, C) -> [{abort, pick([throw, error, exit])} || on(aborts, C), chance(Percent * emphasis(aborts, C))].
+
+%% A compensation is registered before what it makes up for.
+compensate(C) -> [{hooks, entry(C)} || on(hooks, C), chance(30 * emphasis(hooks, C))].
+
+%% A round has much of some of its features, and little of the others.
+emphasis(Feature, #{seed := Seed, round := Round}) -> 1 + 2 * erlang:phash2({Seed, Round, emphasis, Feature}, 2).
 
 %% These steps cannot fail, or few long transactions would reach their end. A call is about four events.
 big(C) ->
     Events = pick([100, 300, 600, 1500, 5000]),
+    Requests = case on(bounded, C) of true -> min(Events, 600); false -> Events end,
     Accounts = [account(C), account(C)],
     case pick([calls] ++ [Kind || Kind <- [outsiders, casts], on(Kind, C)]) of
-        calls -> [{write, entry(direct(pick(Accounts), C), 0, C)} || _ <- lists:seq(1, Events div 4)];
-        casts -> [{write, entry(op(pick(Accounts), cast, C), 0, C)} || _ <- lists:seq(1, Events div 2)];
+        calls -> [{write, entry(direct(pick(Accounts), C), 0, C)} || _ <- lists:seq(1, Requests div 4)];
+        casts -> [{write, entry(op(pick(Accounts), cast, C), 0, C)} || _ <- lists:seq(1, Requests div 2)];
         outsiders -> [tell(Events, C)]
     end.
 
@@ -53,7 +60,8 @@ kinds(#{depth := Depth, kind := Kind} = C) ->
     Optional = [{3, relays}, {2, hooks}, {2, outsiders}, {3, peeks}, {1, call_timeouts}]
         ++ [{1, tellers} || Kind =/= tellers, tellers(C) =/= []]
         ++ [Compound || Depth < 2, Compound <- [{3, nested}, {2, workers}, {1, guards}]],
-    [{5, transfer}, {2, append}, {3, read} | [Choice || {_, Feature} = Choice <- Optional, on(Feature, C)]].
+    [{Weight * emphasis(Step, C), Step} || {Weight, Step} <- [{5, transfer}, {2, append}, {3, read}]
+        ++ [Choice || {_, Feature} = Choice <- Optional, on(Feature, C)]].
 
 step(transfer, C) ->
     Amount = rand:uniform(60),
@@ -78,7 +86,7 @@ step(call_timeouts, C) ->
 step(tellers, C) ->
     [{visit, pick(tellers(C))}];
 step(nested, C) ->
-    Steps = steps(2, deeper(C)) ++ abort(30, C),
+    Steps = compensate(C) ++ steps(2, deeper(C)) ++ abort(20, C),
     [{nested, one_of([{2, try_catch}, {2, caught}, {1, uncaught}]), maps:from_list(timeout(C)), Steps}];
 step(workers, #{node := Here, nodes := Nodes} = C) ->
     Node = case on(remote_workers, C) of true -> rand:uniform(Nodes); false -> Here end,

@@ -27,7 +27,7 @@ unread() ->
 leftovers() ->
     Facts = torture_journal:facts(),
     [
-        {Invariant, #{role => Role, pid => Pid, Item => Left}}
+        {Invariant, #{role => Role, pid => Pid, Item => lists:sublist(Left, 10)}}
      || {Pid, Role} <- roles(),
         {Invariant, Item} <- [{message_left, messages}, {monitor_left, monitors}, {link_left, links}],
         {_, [_ | _] = Left} <- [process_info(Pid, Item)]

@@ -85,7 +85,7 @@ look({Config, _} = Round) ->
     Violations =
         case map_size(Accounts) =:= maps:get(accounts, Config) of
             true -> torture_check:all(History, Config) ++ Leftovers;
-            false -> [{account_silent, [Report || {_, {no_answer, _}} = Report <- Reports]}]
+            false -> [{account_silent, Report} || {_, {no_answer, _}} = Report <- Reports]
         end,
     {torture_check:noted(Facts) ++ Violations, torture_history:counts(History)}.
 

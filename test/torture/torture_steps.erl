@@ -72,13 +72,13 @@ step({nested, try_catch, _, Steps}) ->
 step({worker, linked, Node, Steps}) ->
     Parent = self(),
     Work = fun() -> Parent ! {self(), work(Steps)} end,
-    Worker = case torture_world:node_at(Node) of Here when Here =:= node() -> spawn_link(Work);
-                                                 There -> spawn_link(There, Work) end,
+    There = torture_world:node_at(Node),
+    Worker = if There =:= node() -> spawn_link(Work); true -> spawn_link(There, Work) end,
     receive {Worker, Result} -> result(Result) end;
 step({worker, monitored, Node, Steps}) ->
     Work = fun() -> exit(work(Steps)) end,
-    {_, Monitor} = case torture_world:node_at(Node) of Here when Here =:= node() -> spawn_monitor(Work);
-                                                       There -> spawn_monitor(There, Work) end,
+    There = torture_world:node_at(Node),
+    {_, Monitor} = if There =:= node() -> spawn_monitor(Work); true -> spawn_monitor(There, Work) end,
     receive {'DOWN', Monitor, process, _, Result} -> result(Result) end;
 step({guarded, Op, Steps}) ->
     %% If the steps fail, it is for the rollback to remove all three.
@@ -101,7 +101,7 @@ step({abort, Class}) ->
 ask(Op, Request) -> result(torture_calls:call(Op, Request)).
 
 judge([{read, _, {_, _, Hash}}] = Trace, Pickiness) ->
-    erlang:phash2({Hash, self(), Pickiness}, 100) < Pickiness andalso throw(declined),
+    erlang:phash2({Hash, self()}, 100) < Pickiness andalso throw(declined),
     Trace.
 
 caught(Reason) -> [{caught, torture_trace:failure(Reason)}].
