@@ -3,8 +3,11 @@
 
 -export([gauges/0, accounts/1, probe_aliases/0, unread/0, leftovers/0, stuck/0]).
 
-%% The gauges that are not 0.
-gauges() -> maps:filter(fun(_, N) -> N =/= 0 end, maps:with([checkpoints, events, held, in_doubt], rewind:stats())).
+%% The gauges that are not 0. `queued' is the mail of Rewind's own processes, so working that off is progress.
+gauges() ->
+    Queued = lists:sum([N || {Pid, _} <- own(), {_, N} <- [process_info(Pid, message_queue_len)]]),
+    Gauges = maps:with([checkpoints, events, held, in_doubt], rewind:stats()),
+    maps:filter(fun(_, N) -> N =/= 0 end, Gauges#{queued => Queued}).
 
 accounts(Timeout) ->
     Deadline = {abs, erlang:monotonic_time(millisecond) + Timeout},
@@ -44,9 +47,8 @@ stuck() ->
     Facts = torture_journal:facts(),
     Newest = maps:from_list([{Pid, Id} || {invoked, Id, Pid, _} <- Facts]),
     Workers = [{Pid, worker} || Pid <- lists:usort([Pid || {worker, Pid} <- Facts]), is_process_alive(Pid)],
-    Own = [{whereis(Name), Name} || Name <- registered(), lists:prefix("rewind", atom_to_list(Name))],
     Clients = [describe(Pid, {client, maps:get(Pid, Newest, none)}) || Pid <- Running],
-    Others = [describe(Pid, Role) || {Pid, Role} <- roles() ++ Own, not lists:member(Pid, Running), is_busy(Pid)],
+    Others = [describe(Pid, Role) || {Pid, Role} <- roles() ++ own(), not lists:member(Pid, Running), is_busy(Pid)],
     Before = rewind:stats(),
     timer:sleep(200),
     #{
@@ -58,7 +60,7 @@ stuck() ->
     }.
 
 is_busy(Pid) ->
-    case is_pid(Pid) andalso process_info(Pid, [status, message_queue_len, current_stacktrace]) of
+    case process_info(Pid, [status, message_queue_len, current_stacktrace]) of
         [{_, waiting}, {_, 0}, {_, Stack}] -> lists:keymember(torture_book, 1, Stack);
         [_ | _] -> true;
         _ -> false
@@ -74,5 +76,9 @@ describe(Pid, Role) ->
         undefined ->
             #{pid => Pid, role => Role, status => gone}
     end.
+
+own() ->
+    Names = [Name || Name <- registered(), lists:prefix("rewind", atom_to_list(Name))],
+    [{Pid, Name} || Name <- Names, Pid <- [whereis(Name)], is_pid(Pid)].
 
 roles() -> maps:to_list(torture_keeper:ask(roles)).

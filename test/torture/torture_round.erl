@@ -9,6 +9,7 @@
 -define(POLL, 20).
 -define(SLOW_POLL, 500).
 -define(STALL, 1500).
+-define(PILE_UP, 150).
 
 %% Gives the violations, each {Invariant, Evidence}, the round's counts, and the warnings that were logged.
 run(#{millis := Millis} = Config, Nodes) ->
@@ -17,12 +18,18 @@ run(#{millis := Millis} = Config, Nodes) ->
     Shares = [erpc:call(Node, torture_keeper, open, [Config, Nodes, I]) || {I, Node} <- lists:enumerate(Nodes)],
     everywhere(Round, torture_world, set, [Config, Nodes, lists:foldl(fun maps:merge/2, #{}, Shares)]),
     everywhere(Round, torture_keeper, ask, [go]),
-    timer:sleep(Millis),
+    work(Round, erlang:monotonic_time(millisecond) + Millis),
     everywhere(Round, torture_keeper, ask, [finish]),
     {Violations, Counts} = conclude(Round),
     Logs = [Text || Violations =/= [], {log, Text} <- gather(Round, torture_journal, facts, [])],
     Violations =:= [] andalso everywhere(Round, torture_keeper, close, []),
     #{violations => Violations, counts => Counts, logs => Logs}.
+
+%% Checkpoints that pile up across nodes take minutes to clear, so a bounded round ends when they begin to.
+work({Config, _} = Round, End) ->
+    timer:sleep(?POLL),
+    Unsettled = [N || may_stall(Config), #{checkpoints := N} <- everywhere(Round, torture_probe, gauges, [])],
+    lists:sum(Unsettled) > ?PILE_UP orelse erlang:monotonic_time(millisecond) >= End orelse work(Round, End).
 
 %% Clients that do not finish are killed, so that what they leave can still be judged.
 conclude({Config, Nodes} = Round) ->
@@ -39,7 +46,7 @@ conclude({Config, Nodes} = Round) ->
     end.
 
 %% Progress under contention is not promised across nodes yet. Safety is, however the round ends.
-may_stall(#{clients := Clients} = Config) -> torture_config:on(bounded, Config) andalso Clients > 1.
+may_stall(Config) -> torture_config:on(bounded, Config) andalso length(torture_config:slots(Config)) > 1.
 
 %% Accounts that are still speculative would not answer, so then only what the journals show is judged.
 come_to_rest({Config, _} = Round) ->
