@@ -21,6 +21,8 @@
 %% Present if the process may be on a tape; see rewind_record.
 -define(RECORDED, '$rewind_recorded').
 -define(RECORD(Call), _ = get(?RECORDED) =:= undefined orelse rewind_record:Call).
+%% The trace flags of the process, as of its last look; see rewind_tracer.
+-define(TRACED, '$rewind_traced').
 %% Present while the process's parent is blocked until it acknowledges its start.
 -define(STARTING, '$rewind_starting').
 

@@ -11,18 +11,26 @@
 
 -spec act(site(), call()) -> term().
 act(Site, Call) ->
-    _ = get(?STATE) =:= undefined orelse report(Site, Call),
-    plain(Call).
+    case get(?STATE) of
+        undefined ->
+            plain(Call);
+        _ ->
+            report(Site, Call),
+            rewind_answers:requested(Call, plain(Call))
+    end.
 
 %% @doc The same, for a call whose first argument names a process or port. It must not overtake
 %% what is held for that.
 -spec address(site(), call()) -> term().
 address(Site, {_, _, [Target | _]} = Call) ->
-    _ = get(?STATE) =:= undefined orelse begin
-        report(Site, Call),
-        rewind_send:let_through(if is_tuple(Target) -> rewind_callee:where(Target); true -> Target end)
-    end,
-    plain(Call).
+    case get(?STATE) of
+        undefined ->
+            plain(Call);
+        _ ->
+            report(Site, Call),
+            rewind_send:let_through(if is_tuple(Target) -> rewind_callee:where(Target); true -> Target end),
+            rewind_answers:requested(Call, plain(Call))
+    end.
 
 %% @doc Output to a device. What goes to the console is a trace of what ran, as a log is.
 -spec device(site(), call()) -> term().

@@ -4,7 +4,7 @@
 %% wrapper then serves posts and redelivered messages itself.
 -module(rewind_behaviour).
 
--export([starting/1, init/2, manage/1, is_tracked/1, arrive/1, next/2, close_callback/1, finish/1]).
+-export([starting/1, init/2, manage/1, arrive/1, next/2, close_callback/1, finish/1]).
 -export([is_wrapped/1, terminating/1, resign/1]).
 
 -include("../rewind_runtime.hrl").
@@ -18,7 +18,8 @@ starting(Module) ->
     get(?GAP) =:= undefined andalso get('$initial_call') =:= {Module, init, 1} andalso
         case process_info(self(), current_stacktrace) of
             {_, [_, _, {Engine, init_it, _, _} | _]} -> Engine =:= gen_server orelse Engine =:= gen_statem;
-            _ -> false
+            %% Where the caller cannot be seen, the initial call has to do.
+            {_, Stack} -> length(Stack) < 3 andalso rewind_stack:is_shallow()
         end.
 
 %% @doc Whether the callbacks of a loaded module go through the runtime.
@@ -57,11 +58,6 @@ manage(Parent) ->
     erase(?RECEIVER),
     ok = rewind_engine:run({role, server}).
 
-%% @doc Whether a bare call may be from a speculative process, through uninstrumented code.
--spec is_tracked(term()) -> boolean().
-is_tracked({Pid, _}) -> rewind_nif:is_engaged(Pid);
-is_tracked(_) -> false.
-
 %% @doc Takes over a message that the engine has received, and catches up with rollbacks. What is
 %% due is then in the stash, in order.
 -spec arrive(term()) -> ok.
@@ -70,15 +66,13 @@ arrive({?WAKE, Id}) ->
     make_due(Id),
     rewind_history:guard_resuming();
 arrive(Message) ->
-    %% A tracked call comes back as a post.
-    stash(case track(Message) of stable -> Message; _ -> ?TRACKED end),
+    %% The engine would not pass on the exit signal of the process that it takes for its parent.
+    _ = is_for_engine(Message) andalso erase(?PARENT),
+    Items = rewind_tracking:admit(#bare{message = Message, unread = true}),
+    #state{stash = Stash} = State = rewind_state:read(),
+    rewind_state:write(State#state{stash = Stash ++ Items}),
     rewind_history:absorb(),
     rewind_history:guard_resuming().
-
--spec stash(term()) -> ok.
-stash(Message) ->
-    #state{stash = Stash} = State = rewind_state:read(),
-    rewind_state:write(State#state{stash = Stash ++ [#bare{message = Message}]}).
 
 %% A post's wake-up is behind every bare message that its sender sent before it.
 -spec make_due(non_neg_integer()) -> ok.
@@ -94,47 +88,6 @@ make_due(Upto) ->
             ok
     end.
 
-%% Only the first look counts. By a later one, the caller may be blocked in another call.
--spec track_unread(#bare{} | #post{}) -> ok | stable | rewound.
-track_unread(#bare{message = Message, unread = true}) -> track(Message);
-track_unread(_) -> stable.
-
-%% A caller that is still blocked in this very call has not moved since it made it.
--spec track(term()) -> ok | stable | rewound.
-track({'$gen_call', {Pid, Tag} = From, _} = Message) ->
-    Monitor =
-        case Tag of
-            [alias | Ref] -> Ref;
-            _ -> Tag
-        end,
-    case is_tracked(From) andalso is_reference(Monitor) andalso is_calling(Pid, Message) of
-        true -> rewind_engine:run({track, Pid, rewind_call:token(Tag), Message, {'DOWN', Monitor, process, self(), {rewind, rolled_back}}});
-        false -> stable
-    end;
-track(_) ->
-    stable.
-
--spec is_calling(pid(), term()) -> boolean().
-is_calling(Pid, Message) ->
-    case process_info(Pid, [current_stacktrace, monitors]) of
-        [{_, Stack}, {_, Monitors}] ->
-            %% It may have been scheduled out inside the send.
-            case lists:dropwhile(fun({Module, _, _, _}) -> Module =:= erlang orelse Module =:= erts_internal end, Stack) of
-                [{gen, do_call, _, _} | _] -> lists:member({process, self()}, Monitors) andalso is_latest(Pid, Message);
-                _ -> false
-            end;
-        undefined ->
-            false
-    end.
-
-%% A call that was held arrives once it is stable, which may be behind one that was made after it.
--spec is_latest(pid(), term()) -> boolean().
-is_latest(Pid, Call) ->
-    Stashed = [Message || #bare{message = Message} <- (rewind_state:read())#state.stash],
-    Behind = lists:takewhile(fun(Message) -> Message =/= Call end, lists:reverse(Stashed)) ++ rewind_mailbox:inspect(messages),
-    Released = case rewind_engine:ask({released, Pid}) of stable -> []; Messages -> Messages end,
-    [Call | [Other || {'$gen_call', {From, _}, _} = Other <- Behind, From =:= Pid]] -- Released =:= [Call].
-
 %% @doc Consumes the next message that is due, between two callbacks. `Resume' goes on from here.
 %% A message that only the real engine understands is put back in the mailbox for it.
 -spec next(#place{}, rewind_stack:action()) -> {message, term()} | {stop, Reason :: term()} | none.
@@ -144,17 +97,18 @@ next(Place, Resume) ->
             rewind_state:write(State#state{stash = Stash}),
             _ = rewind_state:is_speculative() andalso rewind_history:add({received, Bare, first}),
             next(Place, Resume);
+        #state{stash = [#bare{unread = true} = Bare | Stash]} ->
+            Items = rewind_tracking:admit(Bare),
+            rewind_state:write((rewind_state:read())#state{stash = Items ++ Stash}),
+            next(Place, Resume);
         #state{stash = [#bare{message = Message} = Bare | Stash]} = State ->
             rewind_state:write(State#state{stash = Stash}),
-            case is_for_engine(Message) orelse track_unread(Bare) of
+            case is_for_engine(Message) of
                 true ->
                     self() ! Message,
                     next(Place, Resume);
-                Tracked when Tracked =/= stable ->
-                    rewind_state:write(State#state{stash = [#bare{message = ?TRACKED} | Stash]}),
-                    next(Place, Resume);
-                stable ->
-                    rewind_mailbox:consume_bare(Bare#bare{unread = false}, first),
+                false ->
+                    rewind_mailbox:consume_bare(Bare, first),
                     case rewind_mailbox:is_visible(Bare, rewind_state:read()) of
                         true -> {message, Message};
                         false -> next(Place, Resume)
@@ -220,17 +174,9 @@ finish(Reason) ->
 %% Tracks what it can of the stash, past its first `Old' items, and gives all the callers there.
 -spec track_stashed(Old :: non_neg_integer()) -> [pid()].
 track_stashed(Old) ->
-    #state{stash = Stash} = State = rewind_state:read(),
-    {Before, New} = lists:split(Old, Stash),
-    Looked = [
-        case {track_unread(Item), Item} of
-            {stable, #bare{}} -> Item#bare{unread = false};
-            {stable, #post{}} -> Item;
-            _ -> #bare{message = ?TRACKED}
-        end
-     || Item <- New
-    ],
-    rewind_state:release(State#state{stash = Before ++ Looked}),
+    {Before, New} = lists:split(Old, (rewind_state:read())#state.stash),
+    Looked = lists:flatmap(fun rewind_tracking:admit/1, New),
+    rewind_state:release((rewind_state:read())#state{stash = Before ++ Looked}),
     [Caller || #bare{message = {'$gen_call', {Caller, _}, _}} <- New, is_pid(Caller), node(Caller) =:= node()].
 
 %% An order from its supervisor cannot wait. A caller has to hear of the end even if it is stable,
@@ -302,9 +248,10 @@ quit() ->
     _ = rewind_engine:run(quit),
     rewind_history:absorb(),
     case rewind_state:read() of
-        #state{resuming = {#point{dictionary = Dictionary}, _}} = State ->
+        #state{resuming = {#point{dictionary = Dictionary, drop = Drop}, _}} = State ->
             rewind_dictionary:restore(Dictionary),
             rewind_state:release(State#state{resuming = none, failure = none, transactions = []}),
+            _ = Drop =:= none orelse Drop(),
             true;
         #state{} ->
             false

@@ -3,7 +3,7 @@
 -module(rewind_call).
 
 -export_type([original/0]).
--export([call/6, token/1]).
+-export([call/6]).
 
 -include("../rewind_runtime.hrl").
 
@@ -64,11 +64,6 @@ call(_, Original, _, _, _, _) ->
 -spec new(rewind_effects:site(), original(), pid() | {atom(), node()}, atom(), term(), timeout()) -> #call{}.
 new(Site, Original, To, Label, Request, Timeout) ->
     #call{site = Site, original = Original, pid = To, label = Label, request = Request, timeout = Timeout, deadline = unset}.
-
-%% @doc What the engine knows a call by.
--spec token(Tag :: term()) -> non_neg_integer().
-token(Tag) ->
-    erlang:phash2(Tag, 1 bsl 32).
 
 -spec original(original()) -> term().
 original({Module, Function, Arguments}) ->
@@ -220,8 +215,13 @@ cancel(Monitor) ->
 
 -spec again(reference(), #call{}) -> term().
 again(Monitor, Call) ->
+    look(Monitor, sync(Monitor, Call)).
+
+-spec sync(reference(), #call{}) -> #call{}.
+sync(Monitor, #call{stashed = Stashed} = Call) ->
+    #state{stash = Before} = rewind_state:read(),
     guarded(Monitor, fun rewind_history:sync/0),
-    look(Monitor, Call).
+    Call#call{stashed = Stashed orelse (rewind_state:read())#state.stash =/= Before}.
 
 -spec look(reference(), #call{}) -> term().
 look(Monitor, #call{pid = Pid} = Call) ->
@@ -329,10 +329,10 @@ parked(Monitor, #call{pid = Pid} = Call) ->
             handed(Monitor, Call, Point, Reply);
         {?WAKE, Monitor} ->
             _ = rewind_nif:unpark(get(?HANDLE)),
-            guarded(Monitor, fun rewind_history:sync/0),
+            Synced = sync(Monitor, Call),
             case reply_in(Monitor, (rewind_state:read())#state.view) of
-                none -> look(Monitor, timed(Call));
-                _ -> look(Monitor, Call)
+                none -> look(Monitor, timed(Synced));
+                _ -> look(Monitor, Synced)
             end;
         {[alias | Monitor], Reply} ->
             answered(Monitor, Call, Reply);
@@ -423,7 +423,7 @@ finish(Monitor, Call, Reply) ->
 %% A reply that was held may be behind the callee's death, and without an alias nothing would drop it.
 -spec down(reference(), #call{}, Reason :: term()) -> term().
 down(Monitor, #call{pid = Pid} = Call, Reason) ->
-    _ = Call#call.timeout =:= infinity andalso is_pid(Pid) andalso node(Pid) =:= node() andalso rewind_worker:await_last_words(Pid),
+    _ = is_pid(Pid) andalso node(Pid) =:= node() andalso rewind_last_words:await(Pid),
     receive
         {Monitor, Reply} -> finish(Monitor, Call, Reply)
     after 0 -> give_up(Monitor, Call, Reason)

@@ -44,15 +44,26 @@ is_managed(Pid, Deadline) ->
             true
     end.
 
-%% @doc Whether an OTP behaviour's loop reads the mailbox of the process.
+%% @doc Whether an OTP behaviour's loop reads the mailbox of the process. Its frame may be deeper than
+%% a stack trace goes, so the process is also judged by how it was started.
 -spec is_behaviour(pid()) -> boolean().
 is_behaviour(Pid) when Pid =:= self() ->
     case get('$initial_call') of
         undefined -> false;
-        _ -> runs_behaviour(Pid)
+        Call -> starts_behaviour(Call) orelse runs_behaviour(Pid)
     end;
 is_behaviour(Pid) ->
     runs_behaviour(Pid).
+
+%% One with an instrumented module says itself when it becomes a behaviour.
+-spec starts_behaviour(term()) -> boolean().
+starts_behaviour({Behaviour, _, _}) when Behaviour =:= gen_event; Behaviour =:= supervisor; Behaviour =:= supervisor_bridge ->
+    true;
+starts_behaviour({Module, _, _}) when is_atom(Module) ->
+    Exports = fun(Function, Arity) -> erlang:function_exported(Module, Function, Arity) end,
+    not Exports(?MARK, 0) andalso (Exports(handle_call, 3) orelse Exports(callback_mode, 0));
+starts_behaviour(_) ->
+    false.
 
 -spec runs_behaviour(pid()) -> boolean().
 runs_behaviour(Pid) ->

@@ -40,7 +40,7 @@ started(Result) ->
 -spec handle_call(module(), term(), gen_server:from(), term()) -> term().
 handle_call(Module, Request, From, State) ->
     Event = {message, {'$gen_call', From, Request}},
-    case get(?STATE) =:= undefined andalso not rewind_behaviour:is_tracked(From) of
+    case get(?STATE) =:= undefined andalso rewind_nif:author(From) =:= none of
         true -> callback(Module, Event, State, engine);
         false -> turn(Module, Event, State)
     end.

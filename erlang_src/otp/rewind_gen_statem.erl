@@ -84,7 +84,7 @@ handle_event(_, Type, Content, State, Data) ->
 
 -spec is_plain(rewind_statem_machine:event()) -> boolean().
 is_plain({info, {?WAKE, _}}) -> false;
-is_plain({{call, From}, _}) -> not rewind_behaviour:is_tracked(From);
+is_plain({{call, From}, _}) -> rewind_nif:author(From) =:= none;
 is_plain(_) -> true.
 
 %% The engine's state and data count only if `sys:replace_state' has changed them.

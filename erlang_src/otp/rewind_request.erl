@@ -31,7 +31,7 @@ request(Site, Behaviour, Server, Request) ->
             plain(Behaviour, Server, rewind_callee:where(Server), Request);
         true ->
             Id = speculate(Site, Behaviour, Server, Request),
-            rewind_history:add_effect(fun() -> drop(Id) end, none),
+            rewind_history:add_effect(fun() -> rewind_discard:request(Id) end, none),
             Id
     end.
 
@@ -60,14 +60,6 @@ speculate(Site, Behaviour, Server, Request) ->
             rewind_effects:report(Site, {send_request, Found}),
             rewind_send:let_through(Found),
             plain(Behaviour, Server, Found, Request)
-    end.
-
--spec drop(term()) -> ok.
-drop(Id) ->
-    rewind_monitor:remove(Id),
-    receive
-        {[alias | Id], _} -> ok
-    after 0 -> ok
     end.
 
 -spec wait_response(site(), original()) -> term().
@@ -161,8 +153,8 @@ is_empty(Behaviour, Requests) ->
 abandon(Site, Id) ->
     _ = rewind_monitor:demonitor(Site, Id, [flush]),
     case rewind_effects:begin_change() of
-        true -> rewind_history:add_effect(none, fun() -> drop(Id) end);
-        false -> drop(Id)
+        true -> rewind_history:add_effect(none, fun() -> rewind_discard:request(Id) end);
+        false -> rewind_discard:request(Id)
     end.
 
 -spec abcast(site(), original()) -> abcast.

@@ -40,13 +40,11 @@ code_change(Version, State, Data, Extra) ->
 -spec hand_over(Engine :: #machine{} | #transition{}, rewind_statem_turn:result()) -> term().
 hand_over(#transition{modules = [Module | _]} = Entering, Result) ->
     %% A state enter call may do next to nothing, but it can make sure of an event.
-    rewind_statem_turn:return_timers(Entering),
     Return = {keep_state_and_data, [{?DRAINED, 0, drained}]},
     _ = [put(?STATEM, #due{engine = Engine, result = Result}) || {{done, Engine}, _} <- [rewind_statem_machine:step(Entering, {ok, Return})]],
     put(?GAP, Module),
     Return;
 hand_over(Engine, Result) ->
-    rewind_statem_turn:return_timers(Engine),
     {Target, Then} = target(Engine, Result),
     align(Engine, Target, Then).
 

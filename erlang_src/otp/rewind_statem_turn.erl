@@ -4,7 +4,7 @@
 -module(rewind_statem_turn).
 
 -export([message/2, event/1, stabilize/1, adopt/1, conclude/2]).
--export([dispatch/1, reply/1, shown/1, return_timers/1]).
+-export([dispatch/1, reply/1, shown/1]).
 -export_type([result/0]).
 
 -include("../rewind_runtime.hrl").
@@ -18,15 +18,9 @@
 -spec message(#machine{}, term()) -> rewind_stack:action().
 message(Machine, Message) ->
     fun(Place) ->
-        disown(Message, get(?STATEM)),
         rewind_behaviour:arrive(Message),
         gap(Machine, Place)
     end.
-
-%% What the engine has passed on is none of its timers, and `return_timers/1' must not send it round.
--spec disown(term(), term()) -> term().
-disown({timeout, _, Type}, #machine{timers = Timers} = Engine) -> put(?STATEM, Engine#machine{timers = maps:remove(Type, Timers)});
-disown(_, _) -> ok.
 
 %% @doc A turn for an event that the machine itself has brought about.
 -spec event(#transition{}) -> rewind_stack:action().
@@ -61,39 +55,12 @@ shown(#transition{modules = [Module | _], state = State, data = Data}) -> {Modul
 -spec gap(#machine{}, #place{}) -> term().
 gap(Machine, Place) ->
     put(?BEFORE, {shown(Machine)}),
-    return_timers(get(?STATEM)),
     case rewind_behaviour:next(Place, fun(Back) -> gap(Machine, Back) end) of
         none -> rest(Machine);
         {stop, Reason} -> advance(rewind_statem_machine:handle(Machine, {internal, terminate}), {ok, {stop, Reason}});
         {message, Message} ->
             ?RECORD(serving(shown(Machine), Message)),
             serve(rewind_statem_machine:handle(Machine, rewind_statem_machine:event(Message)))
-    end.
-
-%% @doc Undoing a receipt may empty the real mailbox into the stash. The engine's own timer messages
-%% have to go back: it would wait for ever for one that it cancels.
--spec return_timers(term()) -> ok.
-return_timers(#transition{machine = Engine}) ->
-    return_timers(Engine);
-return_timers(#ahead{engine = Engine}) ->
-    return_timers(Engine);
-return_timers(#machine{timers = Timers}) ->
-    #state{stash = Stash} = rewind_state:read(),
-    IsEngines = fun
-        ({timeout, Ref, Type}) when is_reference(Ref), is_map_key(Type, Timers) ->
-            case Timers of
-                #{Type := {{at, Deadline}, _}} -> rewind_receive:remaining(Deadline) =< 1;
-                #{} -> false
-            end;
-        (_) ->
-            false
-    end,
-    case [Message || map_size(Timers) > 0, #bare{message = Message} <- Stash, IsEngines(Message)] of
-        [] ->
-            ok;
-        Messages ->
-            rewind_mailbox:purge(fun(Message) -> lists:member(Message, Messages) end),
-            lists:foreach(fun(Message) -> self() ! Message end, Messages)
     end.
 
 -spec serve_own(#transition{}) -> term().

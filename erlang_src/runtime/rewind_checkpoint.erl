@@ -29,8 +29,11 @@ open(#options{timeout = Timeout} = Options, Place, Rerun) ->
             open(Options, Place, Rerun);
         {#rewind_checkpoint{id = Id} = Checkpoint, Point} ->
             _ = Options#options.record =:= none orelse rewind_record:attach(Options#options.record, Checkpoint),
-            Action = fun(Back) -> Rerun(back_off(Back#place.cause, again(Options, Id)), Back) end,
             Drop = start_timer(Timeout, Checkpoint),
+            Action = fun(Back) ->
+                _ = Drop =:= none orelse Drop(),
+                Rerun(back_off(Back#place.cause, again(Options, Id)), Back)
+            end,
             #state{transactions = Outer} = State = rewind_history:with_point(Point, Place, Action, Drop, rewind_state:read()),
             Transactions = if Options#options.transaction -> [Id | Outer]; true -> Outer end,
             rewind_state:write(State#state{opened = true, untracked = false, transactions = Transactions}),

@@ -69,14 +69,14 @@ guard_resuming() ->
 -spec absorb() -> ok.
 absorb() ->
     {{Rewind, Floor, Fresh, Remaining, Aborted}, Relaying} = rewind_engine:run(sync),
-    _ = [demonitor(Monitor, [flush]) || {'DOWN', Monitor, _, _, _} <- Aborted],
     _ = Rewind =:= none orelse undo(Rewind),
+    _ = Aborted =:= [] orelse rewind_tracking:clear_away(Aborted),
     trim(Floor),
     rewind_state:release(rewind_mailbox:update(Remaining, Fresh, rewind_state:read())),
     case Relaying of
         false -> ok;
-        true -> rewind_engine:await_relays();
-        recorded -> rewind_record:enlist(), rewind_engine:await_relays()
+        true -> rewind_last_words:sort_out();
+        recorded -> rewind_record:enlist(), rewind_last_words:sort_out()
     end.
 
 %% @doc What `absorb/0' does when the engine has said that all is stable and there is no news.
@@ -101,6 +101,7 @@ serve(Id, {Before, Resume}) ->
                             none ->
                                 State#state{history = queue:in(Received, Needed), woken = Woken};
                             _ ->
+                                rewind_tracer:watch(),
                                 Place = #place{context = server, frames = [], resumable = true},
                                 Dictionary = [{?BEFORE, {Before}} | rewind_dictionary:snapshot()],
                                 Entry = #point{id = Point, place = Place, action = Resume, dictionary = Dictionary, transactions = [], drop = none},
@@ -123,6 +124,7 @@ add_point(Id, Place, Action, Drop) ->
 %% @doc The same, for a caller that has more to change in the state.
 -spec with_point(rewind_nif:point(), #place{}, rewind_stack:action(), effect(), #state{}) -> #state{}.
 with_point(Id, Place, Action, Drop, #state{history = History, transactions = Transactions} = State) ->
+    rewind_tracer:watch(),
     Point = #point{
         id = Id,
         place = Place,
@@ -181,16 +183,23 @@ on_settling([{effect, _, Settle} | Entries], Effects) when Settle =/= none -> on
 on_settling([_ | Entries], Effects) -> on_settling(Entries, Effects).
 
 -spec undo(#rewind{}) -> ok.
-undo(#rewind{point = Target, resume = Resume, receipts = Receipts} = Rewind) ->
+undo(#rewind{point = Target, receipts = Receipts} = News) ->
     #state{history = History} = State = rewind_state:read(),
-    {Undone, Kept} = undone_part(Target, History, []),
+    {Logged, Kept} = undone_part(Target, History, []),
+    %% A restore point that the process was still on its way to is undone too, unless it still goes there.
+    {Undone, #rewind{resume = Resume} = Rewind} =
+        case {State#state.resuming, News#rewind.resume} of
+            {none, _} -> {Logged, News};
+            {{#point{id = Id} = Goal, _}, none} -> {Logged ++ [Goal], News#rewind{resume = Id}};
+            {{Goal, _}, _} -> {Logged ++ [Goal], News}
+        end,
     rewind_state:write(State#state{history = Kept, postless = false}),
     Fates = maps:from_list(Receipts),
     rewind_discard:together(fun() -> lists:foreach(fun(Entry) -> reverse(Entry, Fates, Resume) end, lists:reverse(Undone)) end),
     _ = Rewind#rewind.vanish andalso rewind_spawn:vanish(),
     rewind_link:restore(Rewind#rewind.vanished),
     Doomed = Resume =/= none orelse Rewind#rewind.failure =/= none orelse State#state.doomed =/= none,
-    ok = rewind_engine:run({restored, Doomed}),
+    rewind_tracking:restored(Doomed),
     rewind_reaper:await(Rewind#rewind.vanished, Rewind#rewind.changed),
     redirect(Rewind, [Point || #point{} = Point <- Undone]).
 

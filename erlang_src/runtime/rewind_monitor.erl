@@ -5,7 +5,7 @@
 -module(rewind_monitor).
 
 -export([monitor/3, monitor/4, before/0, made/5, made/6, demonitor/2, demonitor/3]).
--export([note/4, remove/1, mask/1, is_active/1, has_fired/1, signals/3, fired/1, answered/1, ask_if_ended/1, watch_ended/2]).
+-export([note/4, remove/1, mask/1, is_active/1, watched_by/1, has_fired/1, signals/3, fired/1, answered/1, ask_if_ended/1, watch_ended/2]).
 
 -compile({no_auto_import, [monitor/3, demonitor/2]}).
 
@@ -196,6 +196,14 @@ answered(Alias) ->
 -spec is_active(reference()) -> boolean().
 is_active(Ref) ->
     is_map_key(Ref, (monitors())#monitors.by_ref).
+
+%% @doc The process that a noted monitor is on.
+-spec watched_by(reference()) -> pid() | none.
+watched_by(Ref) ->
+    case monitors() of
+        #monitors{by_ref = #{Ref := #monitor{pid = Pid}}} when is_pid(Pid) -> Pid;
+        #monitors{} -> none
+    end.
 
 %% @doc The messages that the end of `From' sends to this process's monitors.
 -spec signals(rewind_nif:post_id(), watched(), term()) -> [#post{}].

@@ -3,6 +3,7 @@
 -module(rewind_nif).
 
 -export([attach/0, park/2, unpark/1, is_engaged/1, run/2, run_dirty/2, ask/1, ask_dirty/1]).
+-export([enabled/3, trace/5, author/1, token/1]).
 -export([own_alias/1, alias_owner/1]).
 -export([new_tape/1, record/3, record_dirty/3, note/2, ended_tapes/1, unnamed/1, save/2]).
 -export_type([handle/0, point/0, post_id/0, check_id/0, segment/0, cause/0, why/0, proxy/0, request/0, question/0, note/0]).
@@ -23,7 +24,7 @@
 
 %% Each is the engine operation of the same name, made by the calling process.
 -type request() ::
-    sync | receive_bare | effect | deputy | abandon | started | quit | active | busy | panic
+    sync | receive_bare | effect | deputy | abandon | started | quit | active | busy | overtaken | panic
     | {check, timeout(), MaxEvents :: pos_integer() | infinity, Strict :: boolean(), Serializable :: boolean(),
         Transaction :: boolean(), Attempt :: pos_integer(), Age :: check_id() | none, Label :: term(),
         Outermost :: boolean()}
@@ -35,7 +36,7 @@
     | {leave, non_neg_integer() | none}
     | {post, pid(), direct | alias, tell | ask | call | non_neg_integer(), Body :: term()}
     | {hold, Destination :: non_neg_integer(), {To :: term(), Message :: term()}}
-    | {unread, pid()}
+    | {unread | last_words, pid()}
     | {buffered, pid(), boolean()}
     | {export, node(), rewind_cluster:kind(), rewind_inbound:body()}
     | {admit, pid(), post_id(), Must :: boolean()}
@@ -46,18 +47,19 @@
     | {'end', Reason :: term()}
     | {notice, Ended :: pid(), Watcher :: pid()}
     | {notice, Ended :: pid(), Watcher :: pid(), ReasonForTrackedCall :: term()}
-    | {track, Caller :: pid(), Token :: non_neg_integer(), Request :: term(), Abort :: term()}
+    | {track, gen_server:from(), Request :: term(), Abort :: term()}
+    | {untrack, gen_server:from()}
     | {hook, on_commit | on_rollback, fun(() -> term())}
     | {irreversible, Action :: term()}
     | {let_through, pid() | non_neg_integer()}
     | {role, unknown | receiver | server}
     | {restored, Doomed :: boolean()}
-    | {untracked, boolean()}.
+    | {untracked | unwatchable, boolean()}.
 
 -type question() ::
     stats | workers | shut_down
     | {status | info | history | expire | finish, reference()}
-    | {role | restoring | gone | released | worker_for, pid()}
+    | {role | restoring | gone, pid()}
     | {act_for, Deputy :: reference(), pid() | non_neg_integer() | on_commit, Body :: term()}
     | {cluster, rewind_cluster:question()}
     | {next_job, non_neg_integer()}
@@ -96,6 +98,21 @@ unpark(_) -> erlang:nif_error(not_loaded).
 %% @doc False if the term is not a speculative process.
 -spec is_engaged(term()) -> boolean().
 is_engaged(_) -> erlang:nif_error(not_loaded).
+
+%% @doc With `trace/5', the callbacks of `erl_tracer'; see `rewind_tracer'.
+-spec enabled(Event :: atom(), term(), Tracee :: pid()) -> trace | discard | remove.
+enabled(_, _, _) -> erlang:nif_error(not_loaded).
+
+-spec trace(Event :: atom(), term(), Tracee :: pid(), term(), Options :: map()) -> ok.
+trace(_, _, _, _, _) -> erlang:nif_error(not_loaded).
+
+%% @doc The process whose step has made a bare call, unless that step was stable.
+-spec author(From :: term()) -> pid() | none.
+author(_) -> erlang:nif_error(not_loaded).
+
+%% @doc What the engine knows a call by, among its caller's.
+-spec token(Tag :: term()) -> non_neg_integer().
+token(_) -> erlang:nif_error(not_loaded).
 
 -spec run(handle(), request()) -> term().
 run(_, _) -> erlang:nif_error(not_loaded).

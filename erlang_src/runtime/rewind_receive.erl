@@ -143,6 +143,11 @@ look(#wait{match = Match} = Wait) ->
     end.
 
 -spec look(#wait{}, #state{}, found()) -> term().
+look(Wait, #state{stash = Stash}, {#bare{unread = true, message = {'$gen_call', _, _}} = Call, Index}) ->
+    {Before, [_ | After]} = lists:split(Index, Stash),
+    Items = rewind_tracking:admit(Call),
+    rewind_state:write((rewind_state:read())#state{stash = Before ++ Items ++ After}),
+    look(Wait);
 look(#wait{site = Site, match = Match}, State, {#bare{message = Message} = Bare, Index}) ->
     Position = rewind_redelivery:position(Index, 0, Match, []),
     rewind_state:write(State#state{stash = delete_at(Index, State#state.stash)}),
@@ -215,11 +220,21 @@ backlog(Id, #state{view = View}) ->
 earlier(#post{from = From}, Skipped) ->
     [Post || #post{from = Sender, kind = direct} = Post <- Skipped, Sender =:= From].
 
--spec received(#wait{}, Message, non_neg_integer(), non_neg_integer()) -> Message.
-received(#wait{site = Site, match = Match}, Message, Stashed, Skipped) ->
-    rewind_mailbox:consume_bare(#bare{message = Message}, rewind_redelivery:position(Stashed, Skipped, Match, [])),
-    ?RECORD(received(Site, Message)),
-    Message.
+%% A message is out of the real mailbox, but it may be speculative after all, or have come too early.
+-spec received(#wait{}, term(), non_neg_integer(), non_neg_integer()) -> term().
+received(#wait{site = Site, match = Match} = Wait, Message, Stashed, Skipped) ->
+    Position = rewind_redelivery:position(Stashed, Skipped, Match, []),
+    case {rewind_tracking:may_be_speculative(Message), rewind_last_words:overtaker(Message)} of
+        {false, none} ->
+            rewind_mailbox:consume_bare(#bare{message = Message}, Position),
+            ?RECORD(received(Site, Message)),
+            Message;
+        {_, Dead} ->
+            rewind_redelivery:put_back(#bare{message = Message, unread = true}, Position, #{}),
+            rewind_history:sync(),
+            rewind_last_words:put_first([Dead || is_pid(Dead)]),
+            look(Wait)
+    end.
 
 -spec take(#wait{}, #post{}, rewind_redelivery:position()) -> term().
 take(#wait{place = Place, match = Match} = Wait, #post{message = Message} = Post, Position) ->

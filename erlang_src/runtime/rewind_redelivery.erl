@@ -8,6 +8,13 @@
 
 -include("../rewind_runtime.hrl").
 
+-define(IS_TUPLE(Term, Size, Tag), (is_tuple(Term) andalso tuple_size(Term) =:= Size andalso element(1, Term) =:= Tag)).
+-define(IS_STATEM_TIMER(Message),
+    (?IS_TUPLE(Message, 3, timeout) andalso
+        (element(3, Message) =:= timeout orelse element(3, Message) =:= state_timeout orelse
+            ?IS_TUPLE(element(3, Message), 2, timeout)))
+).
+
 -type item() :: #bare{} | #post{}.
 
 %% Where a consumed message was. Posts come and go, so only stable messages are counted.
@@ -146,14 +153,19 @@ give_way(#post{from = From}) ->
 drain() ->
     drain(rewind_mailbox:inspect(message_queue_len)).
 
-%% @doc Takes out the first so many messages, wake-ups aside.
+%% @doc Takes out the first so many messages, wake-ups aside. What may be the timer of a gen_statem's
+%% engine stays too: only the engine can tell, and it waits for ever for one that it cancels.
 -spec drain(non_neg_integer()) -> [#bare{}].
-drain(0) ->
-    [];
 drain(Length) ->
+    drain(Length, get(?STATEM) =/= undefined).
+
+-spec drain(non_neg_integer(), IsStatem :: boolean()) -> [#bare{}].
+drain(0, _) ->
+    [];
+drain(Length, IsStatem) ->
     receive
-        Message when not is_tuple(Message); tuple_size(Message) =/= 2; element(1, Message) =/= ?WAKE ->
-            [#bare{message = Message, unread = true} | drain(Length - 1)]
+        Message when not ?IS_TUPLE(Message, 2, ?WAKE), not (IsStatem andalso ?IS_STATEM_TIMER(Message)) ->
+            [#bare{message = Message, unread = true} | drain(Length - 1, IsStatem)]
     after 0 -> []
     end.
 

@@ -125,7 +125,7 @@ post_reply({Pid, Tag}, Reply) ->
             _ -> none
         end,
     Message = {Tag, Reply},
-    Token = rewind_call:token(Tag),
+    Token = rewind_nif:token(Tag),
     case get(?STATE) of
         #state{untracked = true} -> false;
         _ when is_pid(Pid), node(Pid) =/= node(), node(Alias) =:= node(Pid) -> is_exported(rewind_cluster:reply(Pid, Alias, Message), Alias, Message);

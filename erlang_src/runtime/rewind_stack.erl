@@ -8,6 +8,7 @@
 
 -export([push/1, unwind/0, unwind/1, barrier/0]).
 -export([capture/1, begin_capture/1, captured/0, bind/2, attempt/2, protect/2, deliver/1, is_instrumented/1]).
+-export([is_shallow/0]).
 -export_type([frame/0, action/0, outcome/0]).
 
 -include("../rewind_runtime.hrl").
@@ -72,11 +73,15 @@ look(Unwinding) ->
                         _ -> pass(Unwinding, unknown)
                     end
             end;
-        {_, [_]} ->
-            rewind_context:enter(bottom);
-        {_, []} ->
-            error({rewind, backtrace_depth})
+        {_, _} ->
+            _ = is_shallow() andalso rewind_error:raise(backtrace_depth),
+            rewind_context:enter(bottom)
     end.
+
+%% @doc Whether stack traces are cut too short to show the caller of a caller.
+-spec is_shallow() -> boolean().
+is_shallow() ->
+    length([Entry || {_, _, _, _} = Entry <- fill(3)]) < 3.
 
 %% A stack trace shows a recursion as one entry, and goes through all of it to find the next. So a
 %% look at each of its frames would be quadratic. This fills the trace up to its last entry first.

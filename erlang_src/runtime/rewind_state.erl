@@ -21,8 +21,9 @@ write(State) ->
 %% @doc Writes the state, or makes the process idle if there is nothing in it.
 -spec release(#state{}) -> ok.
 release(#state{doomed = Dictionary, resuming = none, failure = none} = State) when Dictionary =/= none ->
-    ok = rewind_engine:run({restored, false}),
-    release(State#state{doomed = none});
+    write(State#state{doomed = none}),
+    rewind_tracking:restored(false),
+    release(read());
 release(
     #state{stash = [], view = [], transactions = [], resuming = none, failure = none, untracked = false, dying = none} = State
 ) when map_size(State#state.ended) =:= 0 ->

@@ -4,7 +4,7 @@
 
 -behaviour(gen_server).
 
--export([start_link/1, name_for/1, await_last_words/1, relay/1, is_buffered/1]).
+-export([start_link/1, name_for/1, relay/1, is_buffered/1]).
 -export([init/1, handle_call/3, handle_cast/2, handle_info/2, terminate/2]).
 
 -define(NAMES, {rewind_worker_0, rewind_worker_1, rewind_worker_2, rewind_worker_3, rewind_worker_4, rewind_worker_5, rewind_worker_6, rewind_worker_7}).
@@ -19,18 +19,6 @@ start_link(Index) ->
 -spec name_for(non_neg_integer()) -> atom().
 name_for(Number) ->
     element(Number rem tuple_size(?NAMES) + 1, ?NAMES).
-
-%% @doc Returns once what a dead process has had released is delivered. The news of its death does not wait for that.
--spec await_last_words(pid()) -> ok.
-await_last_words(Pid) ->
-    case whereis(name_for(rewind_engine:ask({worker_for, Pid}))) of
-        undefined ->
-            ok;
-        Worker ->
-            %% This waits for a commit that is releasing them, here or in the worker.
-            ok = rewind_engine:ask({gone, Pid}),
-            try gen_server:call(Worker, sync, infinity) catch exit:{_, {gen_server, call, _}} -> ok end
-    end.
 
 -spec relay([{To :: term(), Message :: term()}]) -> ok.
 relay(Parcels) ->
@@ -78,7 +66,8 @@ handle_cast(_, Index) ->
 
 -spec handle_info(term(), index()) -> {noreply, index(), timeout()}.
 handle_info(work, Index) ->
-    work(Index),
+    %% Nothing could tell how far a relay had got, so no job is taken by a process that can be found and killed.
+    detach(fun() -> work(Index) end, [{priority, high}]),
     {noreply, Index, 100};
 handle_info({expire, Checkpoint}, Index) ->
     _ = rewind_engine:ask({expire, Checkpoint}),
@@ -127,7 +116,9 @@ perform({gone, Pid}, _) ->
 %% Slow work gets a process of its own, which stopping the application does not kill.
 -spec detach(fun(() -> term())) -> true.
 detach(Work) ->
-    Pid = spawn(fun() -> receive go -> Work() end end),
-    _ = [group_leader(Leader, Pid) || Leader <- [whereis(user)], is_pid(Leader)],
-    Pid ! go,
-    true.
+    detach(Work, []).
+
+-spec detach(fun(() -> term()), [{priority, high}]) -> true.
+detach(Work, Options) ->
+    Leave = fun() -> [group_leader(Leader, self()) || Leader <- [whereis(user)], is_pid(Leader)] end,
+    is_pid(spawn_opt(fun() -> _ = Leave(), Work() end, Options)).

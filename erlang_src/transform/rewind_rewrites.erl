@@ -31,6 +31,8 @@ table(erlang) ->
         {[{spawn_monitor, [1, 2, 3, 4]} | spawns()], {plain, rewind_spawn, spawn, packed}},
         {[{link, [1]}, {unlink, [1]}], {plain, rewind_link, same, spread}},
         {[{monitor, [2, 3]}], {plain, rewind_monitor, made, around}},
+        {[{make_ref, [0]}], {plain, rewind_answers, made, around}},
+        {[{trace, [3]}], {plain, rewind_tracer, make_way, packed}},
         {[{demonitor, [1, 2]}], {plain, rewind_monitor, same, spread}},
         {[{alias, [0, 1]}, {unalias, [1]}], {plain, rewind_alias, same, spread}},
         {[{hibernate, [3]}], {plain, rewind_hibernate, same, packed}},

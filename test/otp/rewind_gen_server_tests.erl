@@ -384,7 +384,7 @@ reply_that_is_relayed_past_the_death_of_its_server_still_answers_the_call_case()
     %% Long enough for the janitor to find nothing left.
     timer:sleep(200),
     erlang:resume_process(Caller),
-    until(fun() -> lists:member(process_info(Caller, current_function), [undefined, {current_function, {gen, do_call, 4}}]) end),
+    until(fun() -> lists:member(process_info(Caller, current_function), [undefined, {current_function, {timer, sleep, 1}}]) end),
     _ = [erlang:resume_process(Worker) || Worker <- Workers],
     ?assertMatch({[ok], []}, await(Caller)),
     await(Aliased).

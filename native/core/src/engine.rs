@@ -6,6 +6,7 @@
 use crate::cluster::Tables;
 use crate::group::{Group, Member};
 use crate::jobs::Queue;
+use crate::stamp::Stamps;
 use crate::stats::{Counter, Counters};
 use crate::sync::{AtomicU8, AtomicU64, Mutex, MutexGuard, Table, lock_briefly};
 use crate::{CheckId, Checkpoint, Host, Options, Pid, Process, Stats, WORKERS};
@@ -39,7 +40,8 @@ pub struct Engine<T> {
     pub(crate) checkpoints: Table<CheckId, Arc<Checkpoint<T>>>,
     pub(crate) last_check: AtomicU64,
     pub(crate) counters: Counters,
-    pub(crate) queues: [Queue<T>; WORKERS],
+    pub(crate) stamps: Stamps<T>,
+    pub(crate) queues: [Mutex<Queue<T>>; WORKERS],
     pub(crate) cluster: Mutex<Tables<T>>,
     /// Processes that turned stable unwoken, and may still hold their history.
     pub(crate) untidy: Mutex<Vec<Arc<Process<T>>>>,
@@ -54,7 +56,8 @@ impl<T> Default for Engine<T> {
             checkpoints: Table::default(),
             last_check: AtomicU64::new(0),
             counters: Counters::default(),
-            queues: std::array::from_fn(|_| Queue::default()),
+            stamps: Stamps::default(),
+            queues: std::array::from_fn(|_| Mutex::default()),
             cluster: Mutex::default(),
             untidy: Mutex::default(),
             patrolling: AtomicU8::new(OFF),

@@ -8,6 +8,9 @@ impl Pid {
     /// No host numbers a process with all of these bits.
     const PROXY: u64 = 1 << 63 | 0xF;
 
+    /// A process that was never alive.
+    pub const NOBODY: Pid = Pid(Pid::PROXY);
+
     pub fn proxy(serial: u64) -> Pid {
         Pid(Pid::PROXY | serial << 4)
     }

@@ -1,7 +1,6 @@
 //! Work that only Erlang code can do, queued for a pool of worker processes.
 
 use crate::group::LARGE;
-use crate::sync::Mutex;
 use crate::{Engine, Error, Ops, Pid, Process};
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -21,6 +20,28 @@ pub enum Parcel<T> {
     Addressed(T),
 }
 
+/// One sender's parcels, and those of their receivers that can take note of them.
+pub(crate) struct Relay<T> {
+    parcels: Vec<Parcel<T>>,
+    receivers: Vec<Arc<Process<T>>>,
+}
+
+impl<T> Default for Relay<T> {
+    fn default() -> Self {
+        Relay { parcels: Vec::new(), receivers: Vec::new() }
+    }
+}
+
+impl<T> Relay<T> {
+    pub fn push(&mut self, parcel: Parcel<T>, receiver: Option<&Arc<Process<T>>>) {
+        self.parcels.push(parcel);
+        let is_new = |receiver: &&Arc<Process<T>>| self.receivers.last().is_none_or(|last| last.pid != receiver.pid);
+        if let Some(receiver) = receiver.filter(|receiver| receiver.is_attached()).filter(is_new) {
+            self.receivers.push(receiver.clone());
+        }
+    }
+}
+
 pub enum Work<T> {
     Relay(Vec<Parcel<T>>),
     /// Run these, in this order.
@@ -35,49 +56,95 @@ pub enum Work<T> {
 
 pub struct Job<T> {
     pub work: Work<T>,
-    pub(crate) awaited_by: Vec<Arc<Process<T>>>,
+    /// The process whose worker it goes to. For a relay, that is its sender.
+    affinity: Pid,
+    awaited_by: Vec<Arc<Process<T>>>,
+    /// The processes that a relay has messages for.
+    receivers: Vec<Arc<Process<T>>>,
 }
 
-pub(crate) type Queue<T> = Mutex<VecDeque<Job<T>>>;
+pub(crate) struct Queue<T> {
+    jobs: VecDeque<Job<T>>,
+    /// A relay has been taken and not finished. The next must not overtake it.
+    is_relaying: bool,
+}
+
+impl<T> Default for Queue<T> {
+    fn default() -> Self {
+        Queue { jobs: VecDeque::new(), is_relaying: false }
+    }
+}
 
 impl<T> Job<T> {
     /// Lets the processes that wait for this job go on. Call it once the work is done.
     pub fn finish(self, ops: Ops<'_, T>) {
-        for process in &self.awaited_by {
-            if matches!(self.work, Work::Relay(_)) {
-                process.releases.fetch_add(1, AcqRel);
-                process.relays.fetch_sub(1, AcqRel);
-            } else if process.hooks.fetch_sub(1, AcqRel) == 1 {
-                process.ring(ops.host, None);
-            }
+        if !matches!(self.work, Work::Relay(_)) {
+            let done = self.awaited_by.iter().filter(|process| process.hooks.fetch_sub(1, AcqRel) == 1);
+            return done.for_each(|process| process.ring(ops.host, None));
         }
+        ops.after_delivery(self.affinity, self.receivers.iter().map(Arc::as_ref));
+        for receiver in &self.receivers {
+            receiver.incoming.fetch_sub(1, AcqRel);
+        }
+        for sender in &self.awaited_by {
+            sender.releases.fetch_add(1, AcqRel);
+            sender.relays.fetch_sub(1, AcqRel);
+        }
+        ops.engine.queues[worker_for(self.affinity)].lock().is_relaying = false;
+    }
+
+    /// The same, for a job whose taker has died, and so will not ask for the next.
+    pub fn abandon(self, ops: Ops<'_, T>) {
+        let worker = worker_for(self.affinity);
+        self.finish(ops);
+        ops.host.summon_worker(worker);
     }
 }
 
 impl<T> Engine<T> {
+    /// Whoever gets a job asks again after it, until there is none.
+    ///
     /// Fails with `Heavy` if the job is too large to hand over on a thread that may not block.
     pub fn next_job(&self, worker: usize, may_block: bool) -> Result<Option<Job<T>>, Error> {
-        let Some(mut queue) = self.queues.get(worker).map(|queue| queue.lock()) else { return Ok(None) };
-        let size = match queue.front().map(|job| &job.work) {
+        let queue = self.queues.get(worker).map(|queue| queue.lock());
+        let Some(mut queue) = queue.filter(|queue| !queue.is_relaying) else { return Ok(None) };
+        let size = match queue.jobs.front().map(|job| &job.work) {
             Some(Work::Relay(parcels)) => parcels.len(),
             Some(Work::Hooks(terms) | Work::LeftBehind(terms)) => terms.len(),
             Some(Work::Reap(pids)) => pids.len() / 8,
             _ => 0,
         };
-        if size > LARGE && !may_block { Err(Error::Heavy) } else { Ok(queue.pop_front()) }
+        if size > LARGE && !may_block {
+            return Err(Error::Heavy);
+        }
+        let job = queue.jobs.pop_front();
+        queue.is_relaying = job.as_ref().is_some_and(|job| matches!(job.work, Work::Relay(_)));
+        Ok(job)
     }
 }
 
 impl<T> Ops<'_, T> {
     pub(crate) fn enqueue(self, affinity: Pid, work: Work<T>, awaited_by: Vec<Arc<Process<T>>>) {
         for process in &awaited_by {
-            let count = if matches!(work, Work::Relay(_)) { &process.relays } else { &process.hooks };
-            count.fetch_add(1, AcqRel);
+            process.hooks.fetch_add(1, AcqRel);
         }
-        let worker = worker_for(affinity);
+        self.push_job(Job { work, affinity, awaited_by, receivers: Vec::new() });
+    }
+
+    pub(crate) fn relay(self, from: Pid, sender: Option<Arc<Process<T>>>, relay: Relay<T>) {
+        sender.as_ref().inspect(|sender| _ = sender.relays.fetch_add(1, AcqRel));
+        for receiver in &relay.receivers {
+            receiver.incoming.fetch_add(1, AcqRel);
+        }
+        let (work, awaited_by) = (Work::Relay(relay.parcels), sender.into_iter().collect());
+        self.push_job(Job { work, affinity: from, awaited_by, receivers: relay.receivers });
+    }
+
+    fn push_job(self, job: Job<T>) {
+        let worker = worker_for(job.affinity);
         let mut queue = self.engine.queues[worker].lock();
-        queue.push_back(Job { work, awaited_by });
-        if queue.len() == 1 {
+        queue.jobs.push_back(job);
+        if queue.jobs.len() == 1 && !queue.is_relaying {
             self.host.summon_worker(worker);
         }
     }

@@ -2,6 +2,7 @@
 
 use crate::bell::Bell;
 use crate::engine::Shared;
+use crate::stamp::Issued;
 use crate::sync::{AtomicBool, AtomicU8, AtomicU64, Mutex};
 use crate::{Host, Pid, PostId, Wake};
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
@@ -37,6 +38,11 @@ pub struct Process<T> {
     handles: AtomicU64,
     /// Jobs in flight that carry its released messages. Nothing it sends may overtake them.
     pub(crate) relays: AtomicU64,
+    /// Jobs in flight that carry released messages to it.
+    pub(crate) incoming: AtomicU64,
+    /// The processes that were dead by the time that a released message of theirs reached it.
+    overtaken: Mutex<Vec<Pid>>,
+    is_overtaken: AtomicBool,
     /// Changes once a released message of its has arrived in a real mailbox.
     pub(crate) releases: AtomicU64,
     /// Jobs in flight that run its hooks.
@@ -48,8 +54,13 @@ pub struct Process<T> {
     pub(crate) untracked: AtomicBool,
     /// It has learnt of a rollback and is still undoing its effects.
     pub(crate) restoring: AtomicBool,
-    /// It knows that it has been rolled back, but still runs the code that was undone.
-    pub(crate) doomed: AtomicBool,
+    /// It has segments. Changed only under the lock of its group.
+    pub(crate) speculative: AtomicBool,
+    pub(crate) issued: Mutex<Issued<T>>,
+    /// The janitor's round in which it was last known to need watching.
+    pub(crate) last_watched: AtomicU64,
+    /// The host does not see its bare calls being sent.
+    pub(crate) unwatchable: AtomicBool,
     pub(crate) taped: crate::tape::Taped,
 }
 
@@ -66,6 +77,9 @@ impl<T> Process<T> {
             was_attached: AtomicBool::new(false),
             handles: AtomicU64::new(0),
             relays: AtomicU64::new(0),
+            incoming: AtomicU64::new(0),
+            overtaken: Mutex::default(),
+            is_overtaken: AtomicBool::new(false),
             releases: AtomicU64::new(0),
             hooks: AtomicU64::new(0),
             watched: AtomicBool::new(false),
@@ -73,7 +87,10 @@ impl<T> Process<T> {
             untidy: AtomicBool::new(false),
             untracked: AtomicBool::new(false),
             restoring: AtomicBool::new(false),
-            doomed: AtomicBool::new(false),
+            speculative: AtomicBool::new(false),
+            issued: Mutex::default(),
+            last_watched: AtomicU64::new(0),
+            unwatchable: AtomicBool::new(false),
             taped: Default::default(),
         }
     }
@@ -120,15 +137,41 @@ impl<T> Process<T> {
         self.untracked.store(untracked, Release);
     }
 
-    /// It has undone its effects, after a sync that told it of a rollback. For as long as it is
-    /// `doomed`, the calls that it makes through uninstrumented code are aborted.
-    pub fn set_restored(&self, doomed: bool) {
-        self.doomed.store(doomed, Release);
-        self.restoring.store(false, Release);
+    pub fn set_unwatchable(&self, unwatchable: bool) {
+        self.unwatchable.store(unwatchable, Release);
     }
 
     pub fn is_relaying(&self) -> bool {
         self.relays.load(Acquire) > 0
+    }
+
+    /// Whether a worker carries a message from it or to it.
+    pub fn awaits_relays(&self) -> bool {
+        self.is_relaying() || self.incoming.load(Acquire) > 0
+    }
+
+    /// Whether it has to wait for a worker, or to ask what was [`Process::overtaken`].
+    pub fn expects_mail(&self) -> bool {
+        self.incoming.load(Acquire) > 0 || self.is_overtaken.load(Acquire)
+    }
+
+    /// Gives, once, the processes whose signals of death have to go behind their messages.
+    pub fn overtaken(&self) -> Vec<Pid> {
+        let mut overtaken = self.overtaken.lock();
+        self.is_overtaken.store(false, Release);
+        std::mem::take(&mut overtaken)
+    }
+
+    pub(crate) fn note_overtaken(&self, dead: Pid) {
+        let mut overtaken = self.overtaken.lock();
+        if overtaken.last() != Some(&dead) {
+            overtaken.push(dead);
+        }
+        self.is_overtaken.store(true, Release);
+    }
+
+    pub(crate) fn is_attached(&self) -> bool {
+        self.was_attached.load(Acquire)
     }
 
     pub fn is_running_hooks(&self) -> bool {
@@ -163,6 +206,10 @@ impl<T> Process<T> {
         if self.role() == Role::Server {
             host.wake(self.pid, Wake::Server(post));
         }
+    }
+
+    pub(crate) fn last_serial(&self) -> u64 {
+        self.serial.load(Relaxed)
     }
 
     /// Numbers its segments and the posts sent to it. Only under the lock of its group.

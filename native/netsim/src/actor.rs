@@ -138,7 +138,7 @@ impl Actor {
         self.speculative = news.floor.is_some();
         if let Some(rewind) = &news.rewind {
             self.undo(rewind);
-            self.process.set_restored(false);
+            node.ops().restored(&self.process, false).expect("the thread may block");
             if rewind.vanish {
                 self.life = Life::Vanished;
                 node.dead.borrow_mut().insert(self.process.pid);

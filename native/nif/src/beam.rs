@@ -5,6 +5,7 @@ use crate::{ENGINE, atoms, courier, logging, record, service};
 use rewind_core::{Aspect, Host, Ops, Pid, Tape, Wake};
 use rustler::sys::{self, ErlNifTerm};
 use rustler::{Encoder, Env, LocalPid, Monitor, NifResult, Resource, ResourceArc, Term};
+use std::cell::Cell;
 use std::ptr::null_mut;
 use std::sync::{Arc, LazyLock};
 
@@ -13,10 +14,29 @@ pub struct Beam<'a> {
     dirty: bool,
 }
 
+thread_local!(static IN_ENGINE: Cell<bool> = const { Cell::new(false) });
+
+/// Puts the flag back, after a panic too.
+struct Inside(bool);
+
+impl Drop for Inside {
+    fn drop(&mut self) {
+        IN_ENGINE.set(self.0);
+    }
+}
+
+/// Whether what this thread sends is the engine's doing, and not its process's own.
+pub fn is_in_engine() -> bool {
+    IN_ENGINE.get()
+}
+
 /// Runs operations of the engine on behalf of a NIF call or a callback.
 pub fn with_ops<'a, R>(env: Env<'a>, dirty: bool, run: impl FnOnce(Ops<'_, Kept>) -> R) -> R {
     let beam = Beam { env, dirty };
-    let result = run(ENGINE.ops(&beam));
+    let result = {
+        let _inside = Inside(IN_ENGINE.replace(true));
+        run(ENGINE.ops(&beam))
+    };
     logging::flush(env);
     result
 }

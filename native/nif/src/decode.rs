@@ -45,8 +45,10 @@ impl<'a> Request<'a> {
         if self.term(field)?.is_atom() { Ok(None) } else { self.get(field).map(Some) }
     }
 
+    /// A pid of an earlier run of this node passes for local in Erlang. It stands for a dead process.
     pub fn pid(&self, field: usize) -> NifResult<Pid> {
-        to_pid(self.term(field)?)
+        let term = self.term(field)?;
+        to_pid(term).or_else(|error| if term.is_pid() { Ok(Pid::NOBODY) } else { Err(error) })
     }
 
     pub fn keep(&self, field: usize) -> NifResult<Kept> {

@@ -132,6 +132,7 @@ to_term! {
         Taken::Retry => atoms::retry().encode(env),
     };
     Item<Term<'_>> => |item, env| tuple!(env; item.id, item.from, item.route, item.body);
+    (Pid, PostId) => |post, env| tuple!(env; post.0, post.1);
     (Posted, bool) => |call, env| tuple!(env; call.0, call.1);
     Served<Term<'_>> => |served, env| tuple!(env; served.item, served.point, served.floor);
     Receipt => |receipt, env| match receipt {

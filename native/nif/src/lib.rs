@@ -18,6 +18,7 @@ mod record;
 mod requests;
 mod service;
 mod timers;
+mod tracer;
 
 use kept::Kept;
 use rewind_core::Engine;

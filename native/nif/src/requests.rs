@@ -7,6 +7,7 @@ use crate::handle::{self, Handle, Me};
 use crate::kept::Kept;
 use crate::lean::lean_nif;
 use crate::process::{park_for, store_key};
+use crate::tracer::call_id;
 use crate::{ENGINE, atoms, checkpoint};
 use rewind_core::{Blocked, Hook, Intent, Mode, Ops, Pid, Place, Point, PostId, Role, Route, SegId};
 use rustler::{Encoder, Env, Error, NifResult, Term};
@@ -39,7 +40,7 @@ fn serve<'a>(env: Env<'a>, ops: Ops<'_, Kept>, handle: &Handle, request: &Reques
         commit => checkpoint::own(handle, request, |own| ops.commit(me, own))?.to_term(env),
         sync => match ops.sync(me, copy) {
             Ok(news) if me.is_newly_recorded() => (news.to_term(env), atoms::recorded()).encode(env),
-            Ok(news) => (news.to_term(env), me.is_relaying()).encode(env),
+            Ok(news) => (news.to_term(env), me.is_relaying() || me.expects_mail()).encode(env),
             error => error.to_term(env),
         },
         post => post(env, ops, me, request)?,
@@ -69,7 +70,11 @@ fn serve<'a>(env: Env<'a>, ops: Ops<'_, Kept>, handle: &Handle, request: &Reques
         end => ops.end(me, request.keep(1)?).to_term(env),
         notice => notice(env, ops, request.pid(1)?, request.pid(2)?, request.term(3).ok()).to_term(env),
         quit => ops.quit(me).to_term(env),
-        track => ops.track(me, request.pid(1)?, request.get(2)?, request.keep(3)?, request.keep(4)?).to_term(env),
+        track => ops.track(me, call_id(request.term(1)?)?, request.keep(2)?, request.keep(3)?).to_term(env),
+        untrack => ENGINE.forget_call(call_id(request.term(1)?)?).to_term(env),
+        unwatchable => me.set_unwatchable(request.get(1)?).to_term(env),
+        last_words => ops.has_last_words(me, request.pid(1)?).to_term(env),
+        overtaken => me.overtaken().to_term(env),
         hook => {
             let when = request.choice(1, &[(atoms::on_commit(), Hook::Commit), (atoms::on_rollback(), Hook::Rollback)])?;
             ops.hook(me, when, request.keep(2)?).to_term(env)
@@ -82,14 +87,14 @@ fn serve<'a>(env: Env<'a>, ops: Ops<'_, Kept>, handle: &Handle, request: &Reques
         active => ops.active(me, copy).to_term(env),
         role => me.set_role(request.choice(1, &[(atoms::unknown(), Role::Unknown), (atoms::receiver(), Role::Receiver), (atoms::server(), Role::Server)])?).to_term(env),
         untracked => me.set_untracked(request.get(1)?).to_term(env),
-        restored => me.set_restored(request.get(1)?).to_term(env),
+        restored => ops.restored(me, request.get(1)?).to_term(env),
         buffered => {
             let buffered = request.get(2)?;
             ENGINE.find(request.pid(1)?).map(|process| process.set_buffered(buffered)).to_term(env)
         },
         // Lets a test see what a panic under a group's lock does.
         panic => ops.active(me, |_| -> Term<'a> { panic!("was asked to panic") }).map(drop).to_term(env),
-        busy => (me.is_relaying(), me.is_running_hooks()).encode(env),
+        busy => (me.awaits_relays(), me.is_running_hooks()).encode(env),
     }))
 }
 

@@ -6,7 +6,7 @@ use crate::encode::ToTerm;
 use crate::kept::Kept;
 use crate::{ENGINE, atoms, logging};
 use parking_lot::Mutex;
-use rewind_core::{Cause, Job, Ops, Pid, Role, WORKERS, worker_for};
+use rewind_core::{Cause, Job, Ops, Pid, Role, WORKERS};
 use rustler::{Encoder, Env, Error, NifResult, Resource, ResourceArc, Term};
 use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::sync::atomic::AtomicU64;
@@ -34,18 +34,12 @@ struct Taken(Mutex<Option<Job<Kept>>>);
 impl UnwindSafe for Taken {}
 impl RefUnwindSafe for Taken {}
 
-impl Taken {
-    fn finish(&self, ops: Ops<'_, Kept>) {
-        if let Some(job) = self.0.lock().take() {
-            job.finish(ops);
-        }
-    }
-}
-
 #[rustler::resource_impl]
 impl Resource for Taken {
     fn destructor(self, env: Env<'_>) {
-        with_ops(env, false, |ops| self.finish(ops));
+        if let Some(job) = self.0.into_inner() {
+            with_ops(env, false, |ops| job.abandon(ops));
+        }
     }
 }
 
@@ -67,7 +61,7 @@ fn serve<'a>(env: Env<'a>, ops: Ops<'_, Kept>, dirty: bool, request: &Request<'a
             Ok(Some(job)) => (job.work.to_term(env), ResourceArc::new(Taken(Mutex::new(Some(job))))).encode(env),
             other => other.map(|_| None::<bool>).to_term(env),
         },
-        finish => request.get::<&Taken>(1)?.finish(ops).to_term(env),
+        finish => request.get::<&Taken>(1)?.0.lock().take().map(|job| job.finish(ops)).to_term(env),
         cluster => crate::cluster::serve(env, ops, dirty, &Request::new(request.term(1)?)?)?,
         status => crate::checkpoint::status(env, request.checkpoint(1)?),
         role => match ENGINE.find(request.pid(1)?).map_or(Role::Unknown, |process| process.role()) {
@@ -76,8 +70,6 @@ fn serve<'a>(env: Env<'a>, ops: Ops<'_, Kept>, dirty: bool, request: &Request<'a
             Role::Server => atoms::server(),
         }.encode(env),
         restoring => ENGINE.find(request.pid(1)?).map_or(Ok(false), |process| ops.is_restoring(&process)).to_term(env),
-        released => ops.released(request.pid(1)?, copy).to_term(env),
-        worker_for => worker_for(request.pid(1)?).to_term(env),
         gone => ops.gone(request.pid(1)?).to_term(env),
         info => ops.info(request.checkpoint(1)?, copy).to_term(env),
         history => ops.history(request.checkpoint(1)?, copy).to_term(env),

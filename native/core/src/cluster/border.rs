@@ -9,7 +9,6 @@ use super::wave::{Ghost, Incoming};
 use crate::group::{Check, Group, Origin};
 use crate::stats::Counter;
 use crate::{Cause, CheckId, Ops, Options, Pid, Process, SegId};
-use rustc_hash::FxHashSet;
 use smallvec::SmallVec;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -75,8 +74,6 @@ pub(crate) struct Border {
     pub(super) seals: BTreeMap<Id, Seal>,
     pub(super) seeds: BTreeMap<SegId, Seed>,
     pub(super) ghosts: Vec<Ghost>,
-    /// The members that last blocked for a message.
-    pub(super) listening: FxHashSet<Pid>,
     /// Set while a rollback carries out a kill.
     pub(super) incoming: Option<Incoming>,
     /// Segments may have gone, or checkpoints closed.
@@ -131,7 +128,6 @@ impl Border {
         }
         ours.seeds.extend(theirs.seeds);
         ours.ghosts.extend(theirs.ghosts);
-        ours.listening.extend(theirs.listening);
         ours.changed |= theirs.changed;
     }
 }
@@ -247,7 +243,6 @@ impl<T> Group<T> {
         border.seals.retain(|_, seal| seal.segs.iter().any(|seg| segs.contains_key(seg)));
         border.seeds.retain(|seed, _| segs.contains_key(seed));
         border.ghosts.retain(|ghost| segs.contains_key(&ghost.seg));
-        border.listening.retain(|pid| members.contains_key(pid));
         let stable: Vec<Id> =
             border.ties.iter().filter(|(_, tie)| !segs.contains_key(&tie.seg)).map(|(id, _)| *id).collect();
         for id in stable {

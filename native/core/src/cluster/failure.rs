@@ -107,7 +107,7 @@ impl<T> Group<T> {
         for id in failed.map(|(id, _)| id).collect::<Vec<_>>() {
             let wave = super::frame::Wave { id, cause: Cause::Dependency, reach: 0, void: false };
             if let Some(tie) = border.remove(ops, &mut tables, id, Fate::Killed { wave: id }) {
-                tables.send_on(ops, &tie.link, Frame::Kill { tie: id, wave, heirs: Vec::new() });
+                tables.send_on(ops, &tie.link, Frame::Kill { tie: id, wave, heirs: Vec::new(), reader: None });
             }
         }
     }

@@ -3,7 +3,7 @@
 use crate::{Cause, Pid, SegId};
 use serde::{Deserialize, Serialize};
 
-pub const VERSION: u8 = 1;
+pub const VERSION: u8 = 2;
 const MAGIC: &[u8; 3] = b"RWC";
 /// Bounds what a malformed length can make the decoder allocate.
 const LIMIT: usize = 1 << 26;
@@ -52,6 +52,13 @@ pub enum Kind {
     Spawn,
     /// What the sender has had held for the receiver is let through.
     LetThrough,
+}
+
+impl Kind {
+    /// Whether the sender may block on the receiver.
+    pub(crate) fn is_awaited(self) -> bool {
+        matches!(self, Kind::Ask | Kind::Call | Kind::Spawn)
+    }
 }
 
 /// What an importer has to know of the exported segment.
@@ -169,6 +176,8 @@ pub(crate) enum Frame {
         tie: Id,
         wave: Wave,
         heirs: Vec<Heir>,
+        /// The tie of a serializable step that goes on with what it has seen of this.
+        reader: Option<Id>,
     },
     Killed {
         tie: Id,

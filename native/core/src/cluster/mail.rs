@@ -69,7 +69,7 @@ impl<T> Ops<'_, T> {
             drop(tables);
             if let Some(Tie { posts, end: End::Export(export), .. }) = group.tie_mut(id) {
                 *posts += 1;
-                export.asking |= matches!(kind, Kind::Ask | Kind::Call);
+                export.asking |= kind.is_awaited();
             }
             group.answer_abroad(pid, &link);
             group.log(self, from, Step::Hold { destination: 0, message: None });
@@ -88,6 +88,7 @@ impl<T> Ops<'_, T> {
                 && let Some(seg) = group.start_proxy(self, process.pid, terms.strict)
             {
                 tables.ties.insert(id, (seg.pid, from.session));
+                group.serializes |= terms.serializable;
                 let import = Import { terms, echo: false, spawns: false, tainted: false };
                 group.border.get_or_insert_default().insert(id, Tie::new(seg, from.clone(), End::Import(import)));
             }
@@ -173,7 +174,7 @@ impl<T> Group<T> {
             || self.ties().any(|(_, tie)| tie.import().is_some_and(|import| import.terms.serializable))
     }
 
-    pub(super) fn starts_serializable(&self, seg: SegId) -> bool {
+    pub(crate) fn starts_serializable(&self, seg: SegId) -> bool {
         let import = self.border.as_ref().and_then(|border| border.import_at(seg));
         import.is_some_and(|(_, import)| import.terms.serializable)
             || self.check_at(seg).is_some_and(|check| check.checkpoint.options.serializable)
@@ -230,16 +231,14 @@ impl<T> Group<T> {
             import.spawns |= kind == Kind::Spawn;
         }
         self.answered_from_abroad(to, &link);
+        if kind.is_awaited() {
+            self.members.get_mut(&from.pid)?.ask(to);
+        }
         if kind == Kind::Spawn {
             self.log(ops, from, Step::Spawn(to));
             let is_new = self.top(to).is_none();
             let first = if is_new { self.start_segment(to, Origin::Spawn(from), Some(from)) } else { None };
             return Some(Errand::Start(to, inbound.body, first.map(|seg| Point(seg.serial))));
-        }
-        let asked = &mut self.members.get_mut(&from.pid)?.asked;
-        if matches!(kind, Kind::Ask | Kind::Call) && !asked.contains(&to) {
-            asked.truncate(crate::ops::ASKED - 1);
-            asked.insert(0, to);
         }
         match self.post(ops, from, to, inbound.route, may_queue, inbound.body) {
             Posted::Queued(post) => Some(Errand::Admit(to, post)),

@@ -6,6 +6,7 @@ use super::frame::{Address, Frame, Id, Node, Probe, Rival};
 use super::session::Stall;
 use super::tables::{Link, Tables};
 use crate::group::Group;
+use crate::ops::Workers;
 use crate::stats::Counter;
 use crate::{Cause, CheckId, Checkpoint, Ops, Pid, SegId};
 use rustc_hash::FxHashSet;
@@ -31,15 +32,6 @@ impl Rival {
 }
 
 impl<T> Group<T> {
-    /// Notes whether the process blocks for a message, which may be one from another node.
-    pub(crate) fn listen(&mut self, pid: Pid, listens: bool) {
-        match &mut self.border {
-            Some(border) if listens => _ = border.listening.insert(pid),
-            Some(border) => _ = border.listening.remove(&pid),
-            None => {}
-        }
-    }
-
     /// The process sends to a node, which is taken for its answer to what that node has asked.
     pub(super) fn answer_abroad(&mut self, pid: Pid, link: &Link) {
         let Group { border: Some(border), members, segs, .. } = self else { return };
@@ -72,17 +64,18 @@ impl<T> Group<T> {
     pub(super) fn send_probes(&self, ops: Ops<'_, T>) {
         let proxies = self.members.iter().filter(|(pid, _)| pid.is_proxy());
         let asked: FxHashSet<Pid> = proxies.flat_map(|(_, proxy)| proxy.asked.iter().copied()).collect();
+        let workers = self.workers();
         for (pid, member) in &self.members {
             if let Some(seg) = member.waits_for.filter(|_| member.awaited > 0 || member.open > 0 || asked.contains(pid))
             {
                 let id = ops.tables().fresh();
                 let probe = Probe { id, waiter: Address::new(id.node, SegId { pid: *pid, serial: 0 }), youngest: None };
-                self.walk(ops, &probe, vec![Stop::Segment(seg)]);
+                self.walk(ops, &probe, vec![Stop::Segment(seg)], &workers);
             }
         }
     }
 
-    fn walk(&self, ops: Ops<'_, T>, probe: &Probe, from: Vec<Stop>) {
+    fn walk(&self, ops: Ops<'_, T>, probe: &Probe, from: Vec<Stop>, workers: &Workers) {
         let Some(border) = &self.border else { return };
         let incarnation = ops.tables().incarnation;
         let waiter = probe.waiter.on(incarnation).map(|waiter| waiter.pid);
@@ -113,10 +106,11 @@ impl<T> Group<T> {
                     let next = member
                         .awaits
                         .iter()
+                        .chain(workers.of(pid))
                         .map(|other| Stop::Process(*other))
                         .chain(member.waits_for.map(Stop::Segment));
                     stack.extend(next.map(|stop| (stop, youngest.clone())));
-                    if border.listening.contains(&pid) && member.process.bell.is_parked() {
+                    if member.listens && member.process.bell.is_parked() {
                         self.asking(pid).for_each(|tie| pass_on(tie, &youngest));
                     }
                 }
@@ -148,7 +142,7 @@ impl<T> Ops<'_, T> {
                     group.members.get(&end.seg.pid)?.asked.iter().map(|pid| Stop::Process(*pid)).collect()
                 }
             };
-            group.walk(self, &probe, stops);
+            group.walk(self, &probe, stops, &group.workers());
             Some(())
         })
         .map(drop)

@@ -16,18 +16,30 @@ pub(super) type Segs = FxHashSet<SegId>;
 pub(crate) struct Seal {
     pub segs: Segs,
     pub ties: Vec<Id>,
+    /// Some of it has been undone, so the round cannot commit and the promise binds no more.
+    pub is_void: bool,
 }
 
 impl Seal {
     pub fn absorb(&mut self, other: Seal) {
         self.segs.extend(other.segs);
         self.ties.extend(other.ties);
+        self.is_void |= other.is_void;
     }
 }
 
 impl<T> Group<T> {
     pub(crate) fn is_sealed(&self, id: SegId) -> bool {
-        self.border.as_ref().is_some_and(|border| border.seals.values().any(|seal| seal.segs.contains(&id)))
+        let binds = |seal: &Seal| !seal.is_void && seal.segs.contains(&id);
+        self.border.as_ref().is_some_and(|border| border.seals.values().any(binds))
+    }
+
+    /// Only a kill from a node that has not promised undoes what is sealed, and that node is going to
+    /// object. What survives may be an open checkpoint again, which its owner must be able to roll back.
+    pub(super) fn void_seals(&mut self, dead: &Segs) {
+        for seal in self.border.iter_mut().flat_map(|border| border.seals.values_mut()) {
+            seal.is_void |= !seal.segs.is_disjoint(dead);
+        }
     }
 
     /// A sealed segment that the process would come to rely on by giving up its restore points
@@ -62,6 +74,9 @@ impl<T> Group<T> {
             return Err(Objection::Open);
         }
         let sealed = round.and_then(|round| self.border.as_ref()?.seals.get(&round));
+        if sealed.is_some_and(|seal| seal.is_void) {
+            return Err(Objection::Unknown);
+        }
         let is_new = |seg: SegId| sealed.is_none_or(|seal| !seal.segs.contains(&seg));
         let mut found = Segs::default();
         let mut wanted: Vec<SegId> = is_new(seed).then_some(seed).into_iter().collect();
@@ -96,7 +111,7 @@ impl<T> Group<T> {
             }
         }
         let ties = promise.claims.iter().map(|claim| claim.tie).collect();
-        self.border.get_or_insert_default().seals.entry(round).or_default().absorb(Seal { segs, ties });
+        self.border.get_or_insert_default().seals.entry(round).or_default().absorb(Seal { segs, ties, is_void: false });
         promise
     }
 
@@ -112,7 +127,7 @@ impl<T> Group<T> {
         let Some(mut seal) = self.border.as_mut().and_then(|border| border.seals.remove(&round)) else { return };
         seal.segs.retain(|seg| self.segs.contains_key(seg));
         self.unsettle_border();
-        if commit {
+        if commit && !seal.is_void {
             for (id, posts) in read {
                 if let Some(End::Export(export)) = self.tie_mut(*id).map(|tie| &mut tie.end) {
                     export.read = Some(*posts);

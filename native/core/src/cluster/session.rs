@@ -189,7 +189,7 @@ impl<T> Ops<'_, T> {
             Frame::Post { tie, kind, may_queue } => self.land(tie, kind, may_queue, body, errands)?,
             Frame::Release { tie, confirm } => self.release_import(from, tie, confirm)?,
             Frame::Released { tie } => self.tables().confirm(tie),
-            Frame::Kill { tie, wave, ref heirs } => self.kill(from, tie, wave, heirs)?,
+            Frame::Kill { tie, wave, ref heirs, reader } => self.kill(from, tie, wave, heirs, reader)?,
             Frame::Killed { tie } => self.tables().killed(self, tie),
             Frame::Fail { tie, cause } => _ = self.at_border(self.tied(tie), |group| group.fail_tie(tie, cause))?,
             Frame::Prepare(ref request) => self.prepare(from, request)?,

@@ -35,6 +35,7 @@ pub(crate) struct Incoming {
     wave: Wave,
     link: Arc<Link>,
     tie: Id,
+    reader: Option<SegId>,
 }
 
 pub(crate) struct Origin<T> {
@@ -58,6 +59,10 @@ impl<T> Group<T> {
         self.ties().any(|(_, tie)| tie.export().is_some() && dead.contains(&tie.seg))
     }
 
+    pub(crate) fn incoming_reader(&self) -> Option<SegId> {
+        self.border.as_ref()?.incoming.as_ref()?.reader
+    }
+
     /// Passes on a rollback that is about to remove `dead`. If the owner carries on, `sources` is
     /// what it keeps depending on, and becomes a ghost.
     #[cold]
@@ -67,7 +72,9 @@ impl<T> Group<T> {
         (start, cause, mode): (SegId, Cause, Mode),
         dead: &Segs,
         sources: Option<&mut Vec<SegId>>,
+        reader: Option<SegId>,
     ) {
+        self.void_seals(dead);
         let owner = start.pid;
         let leaves = self.has_exports_in(dead);
         let incoming = self.border.as_mut().and_then(|border| border.incoming.take());
@@ -88,6 +95,7 @@ impl<T> Group<T> {
         tables.recent[0].fates.extend(dying.iter().map(|id| (*id, fate)));
         let fanout = tables.fresh();
         let mut unanswered = 0;
+        let mut readers = BTreeMap::new();
         for &id in &dying {
             let Some(tie) = self.tie(id).filter(|tie| tie.export().is_some() && tables.is_up(&tie.link)) else {
                 continue;
@@ -104,7 +112,11 @@ impl<T> Group<T> {
             }
             let void = wave.reach > 1 && self.rests_on_void(seg, dead, start, wave.void);
             let wave = Wave { reach: wave.reach.saturating_sub(1), void, ..wave };
-            tables.send_on(ops, &link, Frame::Kill { tie: id, wave, heirs });
+            let reader = reader.map(|reader| {
+                let tie = || self.tie_to(ops, &mut tables, reader, &link, None, true);
+                *readers.entry(link.session.0).or_insert_with(tie)
+            });
+            tables.send_on(ops, &link, Frame::Kill { tie: id, wave, heirs, reader });
             tables.kills.insert(id, (fanout, link.session));
             unanswered += 1;
         }
@@ -233,10 +245,18 @@ impl<T> Group<T> {
 }
 
 impl<T> Ops<'_, T> {
-    pub(super) fn kill(self, from: &Arc<Link>, id: Id, wave: Wave, heirs: &[Heir]) -> Result<(), Stall> {
+    pub(super) fn kill(
+        self,
+        from: &Arc<Link>,
+        id: Id,
+        wave: Wave,
+        heirs: &[Heir],
+        reader: Option<Id>,
+    ) -> Result<(), Stall> {
         let proxy = self.tied(id);
-        for (proxy, heir) in heirs.iter().filter_map(|heir| Some((proxy.as_ref()?, self.tied(heir.tie)?))) {
-            if_there(self.in_joint_group(proxy, &heir, |_| Ok(())))?;
+        let named = heirs.iter().map(|heir| heir.tie).chain(reader);
+        for (proxy, other) in named.filter_map(|tie| Some((proxy.as_ref()?, self.tied(tie)?))) {
+            if_there(self.in_joint_group(proxy, &other, |_| Ok(())))?;
         }
         let passed_on = self.at_border(proxy, |group| {
             let seg = group.tie(id).filter(|tie| tie.import().is_some())?.seg;
@@ -251,7 +271,8 @@ impl<T> Ops<'_, T> {
             if wave.reach > 0 {
                 group.spare_ghost(wave, seg);
             }
-            group.border.as_mut()?.incoming = Some(Incoming { wave, link: from.clone(), tie: id });
+            let reader = reader.and_then(|reader| Some(group.tie(reader)?.seg));
+            group.border.as_mut()?.incoming = Some(Incoming { wave, link: from.clone(), tie: id, reader });
             group.undo_from(self, seg, wave.cause, Mode::Resume);
             Some(())
         })?;

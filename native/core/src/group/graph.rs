@@ -36,7 +36,7 @@ impl<T> Group<T> {
             .map(|cause| cause.cover)
             .filter(|cover| earlier.is_none_or(|earlier| earlier.cover.precedes(*cover)))
             .unwrap_or(id);
-        member.segs.push_back(id);
+        member.push_segment(id);
         let seg = Segment {
             point: Point(id.serial),
             resumable: true,
@@ -48,6 +48,7 @@ impl<T> Group<T> {
             witness,
             ins: SmallVec::new(),
             outs: SmallVec::new(),
+            marks: None,
             events: self.spares.events(),
         };
         self.segs.insert(id, Box::new(seg));

@@ -1,12 +1,13 @@
 //! A process for as long as it has speculative history or mail.
 
-use crate::ops::Waiter;
+use crate::ops::{ASKED, Standstill, Waiter};
 use crate::stats::Counter;
 use crate::{Ops, Pid, PostId, Process, Rewind, Route, SegId};
 use rustc_hash::{FxHashMap, FxHashSet};
 use smallvec::SmallVec;
 use std::collections::VecDeque;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Release;
 
 pub(crate) struct Post<T> {
     pub from: SegId,
@@ -18,16 +19,30 @@ pub(crate) struct Post<T> {
     pub body: T,
 }
 
-/// A call that a process is making through uninstrumented code.
+/// When the receiver of a post gets to see it.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Showing {
+    AtOnce,
+    /// It waits its turn if the receiver is engaged.
+    InTurn,
+    /// The receiver has it already.
+    Seen,
+}
+
+/// A call that a step has made through uninstrumented code.
 pub(crate) struct TrackedCall<T> {
+    pub from: SegId,
     pub server: Pid,
-    pub token: u64,
+    pub is_answered: bool,
     /// The message that makes the call fail.
     pub abort: T,
 }
 
-/// A process's oldest unseen post, and the time of its last step.
-type Standstill = (PostId, Option<u64>);
+impl<T> TrackedCall<T> {
+    pub fn new(from: SegId, server: Pid, abort: T) -> Self {
+        TrackedCall { from, server, is_answered: false, abort }
+    }
+}
 
 pub(crate) struct Member<T> {
     pub process: Arc<Process<T>>,
@@ -48,11 +63,11 @@ pub(crate) struct Member<T> {
     pub rewind: Option<Box<Rewind>>,
     /// It has ended, in this segment and for this reason.
     pub ended: Option<(SegId, T)>,
-    pub tracked: Option<TrackedCall<T>>,
-    /// Its last messages that were released to behaviours. They may have landed behind a later call.
-    pub released: VecDeque<T>,
-    /// The aborts of tracked calls that it has been sent, whose monitors it has to remove.
+    /// The aborts of its tracked calls that have been undone, whose remains it has to clear away.
     pub aborted: Vec<T>,
+    /// Serializable steps that have seen its state in a step that was undone. Whatever it takes
+    /// from here on comes after them.
+    pub readers: Vec<SegId>,
     /// The processes that owe it an answer, as far as one can tell.
     pub asked: SmallVec<[Pid; 2]>,
     /// The members that it is blocked on.
@@ -61,8 +76,11 @@ pub(crate) struct Member<T> {
     pub awaited: usize,
     /// It is blocked until this segment is stable.
     pub waits_for: Option<SegId>,
-    /// When a patrol first found it at this standstill, and whether that has been logged.
-    pub unread: Option<(Standstill, std::time::Instant, bool)>,
+    /// It is blocked in a receive, on whoever may send.
+    pub listens: bool,
+    /// The last post that has answered a call of its.
+    pub last_reply: Option<PostId>,
+    pub standstill: Option<Box<Standstill>>,
 }
 
 impl<T> Member<T> {
@@ -80,14 +98,15 @@ impl<T> Member<T> {
             view_is_stale: true,
             rewind: None,
             ended: None,
-            tracked: None,
-            released: VecDeque::new(),
             aborted: Vec::new(),
+            readers: Vec::new(),
             asked: SmallVec::new(),
             awaits: SmallVec::new(),
             awaited: 0,
             waits_for: None,
-            unread: None,
+            listens: false,
+            last_reply: None,
+            standstill: None,
         }
     }
 
@@ -101,15 +120,38 @@ impl<T> Member<T> {
     }
 
     pub fn pop_if_in(&mut self, dead: &FxHashSet<SegId>) -> Option<SegId> {
-        self.top().filter(|top| dead.contains(top)).and_then(|_| self.segs.pop_back())
+        let last = self.top().filter(|top| dead.contains(top)).and_then(|_| self.segs.pop_back());
+        self.process.speculative.store(!self.segs.is_empty(), Release);
+        last
+    }
+
+    pub fn push_segment(&mut self, id: SegId) {
+        self.segs.push_back(id);
+        self.process.speculative.store(true, Release);
+    }
+
+    pub fn pop_oldest(&mut self) {
+        self.segs.pop_front();
+        self.process.speculative.store(!self.segs.is_empty(), Release);
     }
 
     pub fn is_blocked(&self) -> bool {
-        self.waits_for.is_some() || !self.awaits.is_empty()
+        self.waits_for.is_some() || !self.awaits.is_empty() || self.listens
+    }
+
+    pub fn ask(&mut self, other: Pid) {
+        if !self.asked.contains(&other) {
+            self.asked.truncate(ASKED - 1);
+            self.asked.insert(0, other);
+        }
     }
 
     pub fn is_idle(&self) -> bool {
-        self.segs.is_empty() && self.inbox.is_empty() && self.rewind.is_none() && self.aborted.is_empty()
+        self.segs.is_empty()
+            && self.inbox.is_empty()
+            && self.rewind.is_none()
+            && self.aborted.is_empty()
+            && self.readers.is_empty()
     }
 
     pub fn put(&mut self, ops: Ops<'_, T>, id: PostId, post: Post<T>) {
@@ -164,5 +206,6 @@ impl<T> Member<T> {
         self.queued.clear();
         self.rewind = None;
         self.aborted.clear();
+        self.readers.clear();
     }
 }

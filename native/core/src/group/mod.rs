@@ -8,14 +8,14 @@ mod spares;
 mod undo;
 
 pub(crate) use graph::{Direction, Through};
-pub(crate) use member::{Member, Post, TrackedCall};
+pub(crate) use member::{Member, Post, Showing, TrackedCall};
 pub(crate) use segment::{Check, Edge, Event, Origin, Segment, Step};
 pub(crate) use settle::parcel;
 pub use undo::Mode;
 
 use crate::cluster::Border;
 use crate::stats::Counter;
-use crate::{CheckId, Error, Ops, Pid, SegId};
+use crate::{CallId, CheckId, Error, Ops, Pid, SegId};
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 use std::sync::Arc;
@@ -28,6 +28,9 @@ pub(crate) struct Group<T> {
     pub segs: FxHashMap<SegId, Box<Segment<T>>>,
     pub members: FxHashMap<Pid, Box<Member<T>>>,
     pub checks: FxHashMap<CheckId, Check<T>>,
+    pub tracked: FxHashMap<CallId, TrackedCall<T>>,
+    /// False if no serializable checkpoint has been in it.
+    pub serializes: bool,
     /// Counts events, and orders them consistently with causality.
     pub clock: u64,
     /// No checkpoint can be over its `max_events` before the clock gets here.
@@ -50,6 +53,8 @@ impl<T> Default for Group<T> {
             segs: FxHashMap::default(),
             members: FxHashMap::default(),
             checks: FxHashMap::default(),
+            tracked: FxHashMap::default(),
+            serializes: false,
             clock: 0,
             next_audit: u64::MAX,
             events: 0,
@@ -89,6 +94,8 @@ impl<T> Group<T> {
         self.segs.extend(other.segs.drain());
         self.members.extend(other.members.drain());
         self.checks.extend(other.checks.drain());
+        self.tracked.extend(other.tracked.drain());
+        self.serializes |= other.serializes;
         if let Some(border) = other.border.take() {
             Border::merge(&mut self.border, border);
         }
@@ -122,6 +129,8 @@ impl<T> Group<T> {
             *self = Group::default();
         }
         self.tapes.clear();
+        self.tracked.shrink_to_fit();
+        self.serializes = false;
         self.next_audit = u64::MAX;
     }
 
@@ -182,8 +191,12 @@ impl<T> Group<T> {
         }
     }
 
-    fn remove_segment(&mut self, ops: Ops<'_, T>, id: SegId) -> Option<Box<Segment<T>>> {
-        let seg = self.segs.remove(&id)?;
+    fn remove_segment(&mut self, ops: Ops<'_, T>, id: SegId, is_undone: bool) -> Option<Box<Segment<T>>> {
+        let mut seg = self.segs.remove(&id)?;
+        if let Some(marks) = seg.marks.take() {
+            self.end_calls(ops, marks.calls, is_undone);
+            self.forget_reader(id, &marks.read);
+        }
         self.events -= seg.events.len();
         ops.count(Counter::Events, -(seg.events.len() as i64));
         Some(seg)

@@ -1,7 +1,7 @@
 //! Segments, their events, and unsettled checkpoints.
 
 use super::Post;
-use crate::{CheckId, Checkpoint, Hook, Pid, Point, PostId, SegId};
+use crate::{CallId, CheckId, Checkpoint, Hook, Pid, Point, PostId, SegId};
 use smallvec::SmallVec;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
@@ -75,6 +75,16 @@ pub(crate) struct Segment<T> {
     pub ins: SmallVec<[Edge; 2]>,
     pub outs: SmallVec<[Edge; 2]>,
     pub events: Vec<Event<T>>,
+    pub marks: Option<Box<Marks>>,
+}
+
+/// What a segment has left elsewhere in its group, and takes along when it goes.
+#[derive(Default)]
+pub(crate) struct Marks {
+    /// Its tracked calls.
+    pub calls: Vec<CallId>,
+    /// The members that have it among their readers.
+    pub read: Vec<Pid>,
 }
 
 impl<T> Segment<T> {

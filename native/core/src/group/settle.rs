@@ -1,6 +1,7 @@
 //! Commit propagation: finding the segments that no open checkpoint reaches, and freeing them.
 
 use super::{Group, Step};
+use crate::jobs::Relay;
 use crate::stats::Counter;
 use crate::{CheckId, Hook, Ops, Parcel, Pid, Route, SegId, Status, Work};
 use smallvec::SmallVec;
@@ -65,10 +66,10 @@ impl<T> Group<T> {
         let mut hooks = Vec::new();
         let mut freed: SmallVec<[(Pid, bool); 8]> = SmallVec::new();
         for id in stable {
-            let Some(mut seg) = self.remove_segment(ops, id) else { continue };
+            let Some(mut seg) = self.remove_segment(ops, id, false) else { continue };
             if let Some(member) = self.members.get_mut(&id.pid) {
                 // Whatever precedes a stable segment is stable, so these pops add up to a prefix.
-                member.segs.pop_front();
+                member.pop_oldest();
                 let was_end = member.ended.take_if(|(seg, _)| *seg == id).is_some();
                 freed.push((id.pid, was_end || seg.effects));
             }
@@ -79,11 +80,11 @@ impl<T> Group<T> {
                 match event.step {
                     Step::Send { to, id: post } => {
                         let parcel = self.withdraw(ops, to, post).and_then(|post| parcel(to, post.route, post.body));
-                        mail.extend(parcel.map(|parcel| (event.time, id.pid, parcel)));
+                        mail.extend(parcel.map(|parcel| (event.time, id.pid, Some(to), parcel)));
                     }
                     Step::Hold { message: Some(message), .. } => {
                         ops.count(Counter::Held, -1);
-                        mail.push((event.time, id.pid, Parcel::Addressed(message)));
+                        mail.push((event.time, id.pid, None, Parcel::Addressed(message)));
                     }
                     Step::Hook(Hook::Commit, hook) => hooks.push((event.time, id.pid, hook)),
                     _ => {}
@@ -127,26 +128,25 @@ impl<T> Group<T> {
     }
 
     /// Delivers in order of sending. Once one message of a sender needs a worker, the rest follow it.
-    fn release(&mut self, ops: Ops<'_, T>, mut mail: Vec<(u64, Pid, Parcel<T>)>) {
+    fn release(&mut self, ops: Ops<'_, T>, mut mail: Vec<(u64, Pid, Option<Pid>, Parcel<T>)>) {
         mail.sort_unstable_by_key(|(time, ..)| *time);
-        let mut relayed: BTreeMap<Pid, Vec<Parcel<T>>> = BTreeMap::new();
-        for (_, from, parcel) in mail {
+        let mut relayed: BTreeMap<Pid, Relay<T>> = BTreeMap::new();
+        for (_, from, to, parcel) in mail {
+            let receiver = to.and_then(|to| self.members.get(&to)).map(|member| &member.process);
             let sender = self.members.get(&from).map(|member| &member.process);
             let behind = relayed.contains_key(&from) || sender.is_some_and(|sender| sender.is_relaying());
             match parcel {
-                Parcel::To(to, message)
-                    if !behind && !self.members.get(&to).is_some_and(|m| m.process.is_buffered()) =>
-                {
+                Parcel::To(to, message) if !behind && !receiver.is_some_and(|receiver| receiver.is_buffered()) => {
                     ops.host.deliver(to, &message);
                     sender.inspect(|sender| _ = sender.releases.fetch_add(1, AcqRel));
-                    self.note_release(from, to, message);
+                    ops.after_delivery(from, receiver.map(|receiver| &**receiver));
                 }
-                parcel => relayed.entry(from).or_default().push(parcel),
+                parcel => relayed.entry(from).or_default().push(parcel, receiver),
             }
         }
-        for (from, parcels) in relayed {
+        for (from, relay) in relayed {
             let sender = self.members.get(&from).map(|member| member.process.clone());
-            ops.enqueue(from, Work::Relay(parcels), sender.into_iter().collect());
+            ops.relay(from, sender, relay);
         }
     }
 

@@ -87,8 +87,13 @@ impl<T> Group<T> {
             }
         }
 
+        let reader = self.reader_of(start, mode);
+        if let Some(reader) = reader {
+            self.note_reader(reader, pids.iter().copied().filter(|pid| *pid != owner));
+        }
         if self.border.is_some() {
-            self.undo_abroad(ops, (start, cause, mode), &dead, legacy.as_mut().map(|legacy| &mut legacy.sources));
+            let sources = legacy.as_mut().map(|legacy| &mut legacy.sources);
+            self.undo_abroad(ops, (start, cause, mode), &dead, sources, reader);
         }
 
         let witnesses = self.shaken_witnesses(&dead);
@@ -99,7 +104,7 @@ impl<T> Group<T> {
         let mut fallout = Fallout { hooks: Vec::new(), left_behind: Vec::new(), reopened: Vec::new() };
         for &pid in &pids {
             while let Some(last) = self.members.get_mut(&pid).and_then(|m| m.pop_if_in(&dead)) {
-                let Some(seg) = self.remove_segment(ops, last) else { continue };
+                let Some(seg) = self.remove_segment(ops, last, true) else { continue };
                 if seg.effects && pid != owner {
                     changed.push(pid);
                 }
@@ -193,6 +198,7 @@ impl<T> Group<T> {
     /// Records that a process has to go back to `first`. True if its spawn is undone.
     fn order_back(&mut self, first: SegId, dead: &FxHashSet<SegId>, cause: Cause, mode: Mode) -> bool {
         let (Some(seg), Some(member)) = (self.segs.get(&first), self.members.get_mut(&first.pid)) else { return false };
+        member.process.fall_behind(first.serial);
         let rewind = member.rewind.get_or_insert_with(|| Box::new(Rewind::new(seg.point)));
         rewind.point = seg.point;
         rewind.cause = cause;
@@ -340,10 +346,6 @@ impl<T> Group<T> {
         ops.look_after(&member.process);
         member.ended = None;
         member.asked.clear();
-        if let Some(call) = member.tracked.take() {
-            ops.host.deliver(pid, &call.abort);
-            member.aborted.push(call.abort);
-        }
         if ring {
             member.process.ring(ops.host, None);
         } else {

@@ -113,7 +113,9 @@ impl<T> Ops<'_, T> {
             let is_next =
                 member.unseen.first() == Some(&id) && member.unseen.len() <= LARGE && member.aborted.is_empty();
             let post = member.inbox.get(&id).filter(|post| post.route == Route::Direct);
-            let Some(post) = post.filter(|_| is_next && !process.is_relaying()) else { return Ok(None) };
+            let Some(post) = post.filter(|_| is_next && !process.is_relaying() && !process.expects_mail()) else {
+                return Ok(None);
+            };
             let item = Item { id, from: post.from.pid, route: post.route, body: copy(&post.body) };
             let (from, releases) = (item.from, post.releases);
             // A take asks only once for a look at the real mailbox, so it is left to the caller's own.

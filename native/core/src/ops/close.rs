@@ -33,6 +33,7 @@ impl<T> Ops<'_, T> {
             let witnessed = is_witness.then_some(start).into_iter().collect();
             let check = Check { checkpoint: checkpoint.clone(), handle, start, witnessed, postponed: (0, id) };
             group.checks.insert(id, check);
+            group.serializes |= checkpoint.options.serializable;
             group.next_audit = group.next_audit.min(group.clock.saturating_add(checkpoint.options.max_events));
             group.log(self, start, Step::Check(id));
             self.engine.checkpoints.insert(id, checkpoint.clone());
@@ -65,7 +66,7 @@ impl<T> Ops<'_, T> {
             group.settle(self, suspects);
             Ok(match group.members.get(&process.pid) {
                 Some(owner) if owner.top().is_some() => Committed::Speculative,
-                Some(owner) if owner.is_idle() && !process.is_relaying() => {
+                Some(owner) if owner.is_idle() && !process.is_relaying() && !process.expects_mail() => {
                     process.set_news(false);
                     Committed::Synced
                 }
@@ -81,7 +82,7 @@ impl<T> Ops<'_, T> {
                 return Err(Error::NotResumable);
             }
             self.afford(|| group.is_large() && group.reaches_far(start))?;
-            group.undo(self, checkpoint.id, Cause::Owner, mode);
+            group.undo_from(self, start, Cause::Owner, mode);
             Ok(())
         })
     }

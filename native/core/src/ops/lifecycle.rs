@@ -62,7 +62,7 @@ impl<T> Ops<'_, T> {
         ended: Pid,
         watcher: Pid,
         copy: impl FnOnce(&T) -> T,
-        fail: impl FnOnce(&T, &T) -> T,
+        fail: impl Fn(&T, &T) -> T,
     ) -> Result<bool, Error> {
         let Some(process) = self.engine.find(ended) else { return Ok(false) };
         let has_ended =
@@ -75,12 +75,7 @@ impl<T> Ops<'_, T> {
         let result = self.in_joint_group(&process, &receiver, |group| {
             let end = group.members.get(&ended).and_then(|member| member.ended.as_ref());
             let Some((from, reason)) = end.map(|(seg, reason)| (*seg, copy(reason))) else { return Ok(false) };
-            if let Some(call) = group.answer_tracked(from, watcher, |call| call.server == ended)
-                && let Some(caller) = group.members.get_mut(&watcher)
-            {
-                self.host.deliver(watcher, &fail(&call.abort, &reason));
-                caller.aborted.push(call.abort);
-            }
+            group.fail_tracked(self, from, watcher, |abort| fail(abort, &reason));
             group.post(self, from, watcher, Route::Notice, false, reason);
             Ok(true)
         });

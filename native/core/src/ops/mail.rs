@@ -1,8 +1,8 @@
 //! Sending and consuming speculative messages.
 
-use crate::group::{Group, Origin, Post, Step};
+use crate::group::{Group, Origin, Post, Showing, Step};
 use crate::stats::Counter;
-use crate::{Error, Ops, Pid, Point, PostId, Process, Role, SegId};
+use crate::{CallId, Error, Ops, Pid, Point, PostId, Process, Role, SegId};
 use std::sync::atomic::Ordering::Acquire;
 
 /// How many unanswered requests of one process are remembered for finding wait cycles.
@@ -127,22 +127,26 @@ impl<T> Group<T> {
     ) -> Result<Posted, Error> {
         let from = self.enter_speculative(ops, pid)?;
         if let Intent::Reply(token) = intent
-            && self.answer_tracked(from, to, |call| call.token == token).is_some()
+            && let Some(caller) = self.answer_tracked(from, CallId { caller: to, token })
         {
             if !self.tapes.is_empty() {
-                self.record_answer(ops, from, to, route, &body);
+                self.record_answer(ops, from, caller, route, &body);
             }
             return Ok(Posted::Bare);
         }
         let opens_transaction = intent == Intent::Call && self.has_only_begun(from);
         if matches!(intent, Intent::Ask | Intent::Call)
-            && let Some(asked) = self.members.get_mut(&pid).map(|sender| &mut sender.asked)
-            && !asked.contains(&to)
+            && let Some(sender) = self.members.get_mut(&pid)
         {
-            asked.truncate(ASKED - 1);
-            asked.insert(0, to);
+            sender.ask(to);
         }
-        Ok(self.post(ops, from, to, route, opens_transaction, body))
+        let posted = self.post(ops, from, to, route, opens_transaction, body);
+        if matches!(intent, Intent::Reply(_))
+            && let Some(receiver) = self.members.get_mut(&to)
+        {
+            receiver.last_reply = Some(PostId(receiver.process.last_serial()));
+        }
+        Ok(posted)
     }
 
     pub(crate) fn post(
@@ -154,23 +158,41 @@ impl<T> Group<T> {
         may_queue: bool,
         body: T,
     ) -> Posted {
+        let showing = if may_queue { Showing::InTurn } else { Showing::AtOnce };
+        let id = self.put_post(ops, from, to, route, showing, body);
+        match (id, self.members.get(&to)) {
+            (Some(id), Some(receiver)) if receiver.queued.back().is_some_and(|last| last.id == id) => {
+                Posted::Queued(id)
+            }
+            (_, Some(receiver)) if receiver.ended.is_some() => Posted::Ended,
+            _ => Posted::Done,
+        }
+    }
+
+    pub(crate) fn put_post(
+        &mut self,
+        ops: Ops<'_, T>,
+        from: SegId,
+        to: Pid,
+        route: Route,
+        showing: Showing,
+        body: T,
+    ) -> Option<PostId> {
         let sender = self.members.get_mut(&from.pid);
         let (releases, earlier) =
             sender.map_or((0, None), |sender| (sender.process.releases.load(Acquire), sender.queues_at.take()));
         if let Some(earlier) = earlier {
             self.dequeue(ops, earlier);
         }
-        let Some(receiver) = self.members.get_mut(&to) else { return Posted::Done };
+        let receiver = self.members.get_mut(&to)?;
         let id = PostId(receiver.process.next_serial());
-        let queues = may_queue && (receiver.is_engaged() || !receiver.queued.is_empty());
-        receiver.put(ops, id, Post { from, route, seen: false, releases, body });
+        let queues = showing == Showing::InTurn && (receiver.is_engaged() || !receiver.queued.is_empty());
+        let seen = showing == Showing::Seen;
+        receiver.put(ops, id, Post { from, route, seen, releases, body });
         receiver.asked.retain(|asked| *asked != from.pid);
-        let posted = if queues {
-            Posted::Queued(id)
-        } else {
+        if !queues && !seen {
             receiver.reveal(ops, id);
-            if receiver.ended.is_some() { Posted::Ended } else { Posted::Done }
-        };
+        }
         if receiver.awaits.contains(&from.pid) {
             self.unblock(to);
         }
@@ -179,7 +201,7 @@ impl<T> Group<T> {
         }
         self.touch(to);
         self.log(ops, from, Step::Send { to, id });
-        posted
+        Some(id)
     }
 
     pub(crate) fn take(&mut self, ops: Ops<'_, T>, pid: Pid, id: PostId, place: Place) -> Result<Taken, Error> {
@@ -193,6 +215,9 @@ impl<T> Group<T> {
         {
             ops.count(Counter::Held, -1);
             post.seen = true;
+            if !member.readers.is_empty() {
+                self.follow_readers(top);
+            }
             self.log(ops, top, Step::Receive(id, post));
         }
         Ok(taken)

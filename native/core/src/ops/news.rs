@@ -72,7 +72,7 @@ pub struct News<T, B> {
     pub fresh: Vec<Item<B>>,
     /// The posts that it has seen and that are still there, if any has left.
     pub remaining: Option<Vec<PostId>>,
-    /// The messages that have aborted its tracked calls.
+    /// The aborts of its tracked calls that have been undone, whose remains it has to clear away.
     pub aborted: Vec<T>,
 }
 

@@ -2,11 +2,11 @@
 
 use crate::engine::{OFF, ON, STOPPING};
 use crate::group::Group;
-use crate::{Cause, CheckId, Checkpoint, Ops, Pid, Process, Status};
+use crate::{Cause, CheckId, Checkpoint, Ops, Process, Status};
 use rustc_hash::FxHashSet;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Release, SeqCst};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 /// How often a delayed commit may see all that it waits for replaced by newer checkpoints.
 const POSTPONEMENTS: u32 = 3;
@@ -33,14 +33,11 @@ impl<T> Ops<'_, T> {
             }
         }
         self.patrol_cluster();
+        self.patrol_stamps();
         let untidy = if tidy { std::mem::take(&mut *self.engine.untidy.lock()) } else { Vec::new() };
         for process in untidy {
             process.untidy.store(false, Release);
-            // Servers track calls only while the patrol is on, and must know one from undone code.
-            let is_behind = self.is_restoring(&process) == Ok(true) || process.doomed.load(Acquire);
-            if is_behind && self.host.alive(process.pid) {
-                self.look_after(&process);
-            } else if process.has_news() {
+            if process.has_news() {
                 process.ring(self.host, None);
             }
         }
@@ -85,18 +82,19 @@ impl<T> Group<T> {
         let mut ids: Vec<CheckId> = self.checks.keys().copied().collect();
         ids.sort_unstable();
         let mut owners = FxHashSet::default();
+        let workers = self.workers();
         for id in ids {
             let Some(check) = self.checks.get(&id) else { continue };
             match check.checkpoint.status() {
                 // Its timer may have fired while it was delayed.
                 Status::Open if check.checkpoint.is_overdue() => self.fail(ops, id, Cause::Timeout),
                 // A join can close a cycle without anybody blocking.
-                Status::Open if owners.insert(check.start.pid) => self.break_cycle(ops, check.start.pid),
+                Status::Open if owners.insert(check.start.pid) => self.break_cycle(ops, check.start.pid, &workers),
                 Status::Delayed => self.defend(ops, id),
                 _ => {}
             }
         }
-        self.warn_of_unread(ops, patience);
+        self.warn_of_standstills(ops, patience);
         self.patrol_border(ops);
     }
 
@@ -113,50 +111,6 @@ impl<T> Group<T> {
                 self.open_upstream(start).into_iter().filter(|c| c.checkpoint.age() > age && c.start.pid != start.pid);
             for victim in younger.map(|check| check.checkpoint.id).collect::<Vec<_>>() {
                 self.fail(ops, victim, Cause::Dependency);
-            }
-        }
-    }
-
-    /// Rewind cannot break a cycle through an outsider or an uninstrumented receive, only name it.
-    fn warn_of_unread(&mut self, ops: Ops<'_, T>, patience: Duration) {
-        let now = Instant::now();
-        let mut suspects: Vec<(Pid, Pid)> = Vec::new();
-        for (pid, member) in &mut self.members {
-            // A process that takes steps is busy, not stuck.
-            let last_step = member.top().and_then(|top| self.segs.get(&top)?.events.last()).map(|event| event.time);
-            let oldest = member.unseen.iter().find_map(|id| Some((*id, member.inbox.get(id)?.from.pid)));
-            match (oldest, &mut member.unread) {
-                (Some((id, from)), Some((known, since, logged))) if (id, last_step) == *known => {
-                    if !*logged && now - *since >= patience {
-                        suspects.push((from, *pid));
-                    }
-                }
-                _ => member.unread = oldest.map(|(id, _)| ((id, last_step), now, false)),
-            }
-        }
-        for (from, to) in suspects {
-            let Some(receiver) = self.members.get(&to) else { continue };
-            let senders = receiver.inbox.values().filter_map(|post| self.members.get(&post.from.pid));
-            let asker = senders.into_iter().find(|sender| sender.asked.contains(&to)).map(|sender| sender.process.pid);
-            let receiver_name = ops.host.describe(to);
-            if let Some(asker) = asker {
-                log::warn!(
-                    "a checkpoint looks stuck: {} waits for an answer from {receiver_name}, but the request is held until \
-                     the checkpoint settles, because {receiver_name} is an outsider or in an uninstrumented receive. \
-                     Instrument it, or wrap the request and its receive in rewind:irreversible/1",
-                    ops.host.describe(asker)
-                );
-            } else if receiver.open > 0 {
-                log::warn!(
-                    "a checkpoint looks stuck: its owner {receiver_name} is not in an instrumented receive, so a message \
-                     from {} is held until the checkpoint settles. Instrument the code that receives it, or use rewind:recv/1",
-                    ops.host.describe(from)
-                );
-            } else {
-                continue;
-            }
-            if let Some((.., logged)) = self.members.get_mut(&to).and_then(|member| member.unread.as_mut()) {
-                *logged = true;
             }
         }
     }

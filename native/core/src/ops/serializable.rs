@@ -3,7 +3,7 @@
 //! A commit leads back to its check, so a cycle shows when the last of its checkpoints commits, as
 //! a path from that one's check to its commit. None of them can have settled before that.
 
-use crate::group::{Check, Direction, Group, Through};
+use crate::group::{Check, Direction, Group, Mode, Through};
 use crate::{Cause, CheckId, Ops, Pid, SegId};
 use rustc_hash::FxHashSet;
 
@@ -64,6 +64,47 @@ impl<T> Group<T> {
         });
         let tangle: Vec<_> = rivals.chain([check]).collect();
         (tangle.len() > 1).then_some(tangle)
+    }
+
+    /// The serializable step that goes on with what it has seen since `start`, which is being undone.
+    pub(crate) fn reader_of(&self, start: SegId, mode: Mode) -> Option<SegId> {
+        if start.pid.is_proxy() {
+            return self.incoming_reader();
+        }
+        let carries_on = self.serializes && matches!(mode, Mode::CarryOn | Mode::Report);
+        let before = self.members.get(&start.pid).filter(|_| carries_on)?.before(start)?;
+        // Nearest first, so that a deep nest of serializable transactions is not walked each time.
+        let is_serializable = self.starts_serializable(before)
+            || self.enclosing(start).into_iter().any(|seg| self.starts_serializable(seg));
+        is_serializable.then_some(before)
+    }
+
+    /// The reader has seen these processes in steps that are undone. No edge is left to show that,
+    /// so the members keep it for as long as the reader is speculative.
+    pub(crate) fn note_reader(&mut self, reader: SegId, read: impl Iterator<Item = Pid>) {
+        let Some(seg) = self.segs.get_mut(&reader) else { return };
+        for pid in read.filter(|pid| !pid.is_proxy()) {
+            if let Some(member) = self.members.get_mut(&pid).filter(|member| !member.readers.contains(&reader)) {
+                member.readers.push(reader);
+                seg.marks.get_or_insert_default().read.push(pid);
+            }
+        }
+    }
+
+    pub(crate) fn forget_reader(&mut self, reader: SegId, read: &[Pid]) {
+        for pid in read {
+            if let Some(member) = self.members.get_mut(pid) {
+                member.readers.retain(|known| *known != reader);
+                self.touch(*pid);
+            }
+        }
+    }
+
+    /// Orders a segment that has taken a post behind the readers of its process.
+    pub(crate) fn follow_readers(&mut self, id: SegId) {
+        for reader in self.members.get(&id.pid).map(|member| member.readers.clone()).unwrap_or_default() {
+            self.link(reader, id, false);
+        }
     }
 
     /// What the process depended on when it began the segment.

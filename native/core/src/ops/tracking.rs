@@ -1,86 +1,151 @@
-//! Calls that a speculative process makes through uninstrumented code.
+//! Calls that a speculative step makes through uninstrumented code.
 //!
-//! The request arrives bare, so it is the server that ties it to its caller, and the reply has to
-//! leave bare, so the caller joins whatever the reply depends on.
+//! The request arrives bare, and its server makes a post of it by its [stamp](crate::stamp). The
+//! reply has to leave bare, so the step that called joins whatever the reply depends on.
 
-use crate::group::{Group, TrackedCall};
-use crate::{Error, Ops, Pid, Process, Role, SegId};
+use crate::group::{Group, Showing, TrackedCall};
+use crate::stamp::Stamp;
+use crate::{CallId, Error, Ops, Pid, PostId, Process, Route, SegId};
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Acquire;
-
-/// How many released messages of one process are remembered.
-const RELEASED: usize = 32;
+use std::sync::atomic::Ordering::{Acquire, Release};
 
 impl<T> Ops<'_, T> {
-    /// Whether a bare call from `pid` might need tracking.
+    /// False if the process is neither speculative nor has posts.
     pub fn is_engaged(self, pid: Pid) -> bool {
-        self.engine.is_active()
-            && self.engine.processes.get(&pid).is_some_and(|process| {
-                !process.untracked.load(Acquire) && (process.doomed.load(Acquire) || process.group.lock().is_some())
-            })
+        self.engine.is_active() && self.engine.processes.get(&pid).is_some_and(|process| process.group.lock().is_some())
     }
 
-    /// The messages of `caller` that are older than the call it is in, wherever they are in a mailbox.
-    pub fn released<B>(self, caller: Pid, copy: impl FnMut(&T) -> B) -> Result<Vec<B>, Error> {
-        let process = self.engine.find(caller).ok_or(Error::Stable)?;
-        self.in_group(&process, |group| {
-            Ok(group.members.get(&caller).ok_or(Error::Stable)?.released.iter().map(copy).collect())
-        })
-    }
-
-    /// Turns the bare request of a blocked caller into a post from it, which the server then
-    /// takes. If the caller is rolled back before the reply, it is sent `abort`.
+    /// Turns a bare request into a post that the server has seen, and gives its sender and id.
+    /// `abort` makes the call fail, should it be undone before the reply.
     ///
-    /// Fails with `Stable` if the caller is, and with `Rewound` if the request is to be dropped.
-    pub fn track(self, server: &Arc<Process<T>>, caller: Pid, token: u64, request: T, abort: T) -> Result<(), Error> {
-        let process = self.engine.find(caller).ok_or(Error::Stable)?;
-        if process.doomed.load(Acquire) {
-            return self.in_any_group(&process, |group| group.abort(self, caller, abort));
-        }
-        self.in_joint_group(&process, server, |group| {
-            let member = group.members.get_mut(&caller).ok_or(Error::Stable)?;
-            if member.rewind.is_some() {
-                return group.abort(self, caller, abort);
+    /// Fails with `Stable` if the request is, and with `Rewound` if it is to be dropped.
+    pub fn track(self, server: &Arc<Process<T>>, call: CallId, request: T, abort: T) -> Result<(Pid, PostId), Error> {
+        let stamp = self.engine.stamp_of(call).ok_or(Error::Stable)?;
+        let author = stamp.process.upgrade();
+        let mut abort = Some(abort);
+        let posted = author.as_ref().ok_or(Error::Stable).and_then(|author| {
+            self.in_joint_group(author, server, |group| {
+                let from = group.segment_at(&stamp).ok_or(Error::Stable)?;
+                let id = group.put_post(self, from, server.pid, Route::Direct, Showing::Seen, request);
+                group.expect_answer(self, call, TrackedCall::new(from, server.pid, abort.take().ok_or(Error::Stable)?));
+                Ok((from.pid, id.ok_or(Error::Stable)?))
+            })
+        });
+        let result = match (posted, abort) {
+            (Err(Error::Stable), Some(abort)) if stamp.is_undone() => {
+                match author.filter(|author| author.pid == call.caller) {
+                    Some(caller) => {
+                        self.in_any_group(&caller, |group| Ok(group.abort(self, caller.pid, abort, true)))?
+                    }
+                    None => self.host.deliver(call.caller, &abort),
+                }
+                Err(Error::Rewound)
             }
-            let from = member.top().ok_or(Error::Stable)?;
-            member.tracked = Some(TrackedCall { server: server.pid, token, abort });
-            group.post(self, from, server.pid, crate::Route::Direct, false, request);
-            group.block_on(self, caller, [server.pid].into_iter().collect(), None);
-            Ok(())
-        })
+            (posted, _) => posted,
+        };
+        if result != Err(Error::Heavy) {
+            self.engine.forget_call(call);
+        }
+        result
+    }
+
+    /// The process has undone its effects, after a sync that told it of a rollback. Unless it is
+    /// `doomed` it has also left the undone code, and its calls count again. Gives the aborts that
+    /// it has to clear away, as in [`crate::News`].
+    pub fn restored(self, process: &Process<T>, doomed: bool) -> Result<Vec<T>, Error> {
+        let mut caught_up = !doomed;
+        let aborted = self.in_group(process, |group| {
+            let member = group.members.get_mut(&process.pid).ok_or(Error::Stable)?;
+            if std::mem::take(&mut caught_up) && member.rewind.is_none() {
+                process.catch_up();
+            }
+            let aborted = std::mem::take(&mut member.aborted);
+            group.touch(process.pid);
+            Ok(aborted)
+        });
+        match aborted {
+            // An abort that has come since the look must not be left for user code to find.
+            Err(Error::Stable) if caught_up && process.is_behind() => {
+                process.catch_up();
+                self.restored(process, true)
+            }
+            Err(Error::Heavy) => aborted,
+            _ => {
+                process.restoring.store(false, Release);
+                Ok(aborted.unwrap_or_default())
+            }
+        }
     }
 }
 
 impl<T> Group<T> {
-    pub(crate) fn note_release(&mut self, from: Pid, to: Pid, message: T) {
-        if self.members.get(&to).is_some_and(|receiver| receiver.process.role() == Role::Server)
-            && let Some(sender) =
-                self.members.get_mut(&from).filter(|sender| sender.top().is_some() || sender.rewind.is_some())
-        {
-            sender.released.truncate(RELEASED - 1);
-            sender.released.push_front(message);
+    fn segment_at(&self, stamp: &Stamp<T>) -> Option<SegId> {
+        let segs = &self.members.get(&stamp.pid).filter(|_| !stamp.is_undone())?.segs;
+        segs.get(segs.partition_point(|seg| seg.serial <= stamp.serial).checked_sub(1)?).copied()
+    }
+
+    fn expect_answer(&mut self, ops: Ops<'_, T>, id: CallId, call: TrackedCall<T>) {
+        let (from, server) = (call.from, call.server);
+        if let Some(seg) = self.segs.get_mut(&from) {
+            seg.marks.get_or_insert_default().calls.push(id);
+        }
+        self.tracked.insert(id, call);
+        // As far as one can tell, it is blocked in the call.
+        let is_away = |pid| self.members.get(&pid).is_some_and(|member| !member.process.bell.is_parked());
+        if self.top(from.pid) == Some(from) && is_away(from.pid) {
+            self.block_on(ops, from.pid, smallvec::smallvec![server], None);
         }
     }
 
-    fn abort(&mut self, ops: Ops<'_, T>, caller: Pid, abort: T) -> Result<(), Error> {
-        let member = self.members.get_mut(&caller).ok_or(Error::Stable)?;
-        ops.host.deliver(caller, &abort);
-        member.aborted.push(abort);
-        member.process.set_news(true);
-        Err(Error::Rewound)
+    /// Has the caller clear away what is left of an undone call. If it may still be blocked in
+    /// that, it is sent the abort.
+    fn abort(&mut self, ops: Ops<'_, T>, caller: Pid, abort: T, is_unanswered: bool) {
+        let Some(member) = self.members.get_mut(&caller) else { return };
+        if is_unanswered && member.process.is_behind() {
+            ops.host.deliver(caller, &abort);
+        }
+        if !member.process.dead.load(Acquire) {
+            member.aborted.push(abort);
+            member.process.set_news(true);
+        }
     }
 
-    /// If the caller is in a tracked call that `fits`, that call now ends in a step of `from`.
-    pub(crate) fn answer_tracked(
-        &mut self,
-        from: SegId,
-        caller: Pid,
-        fits: impl FnOnce(&mut TrackedCall<T>) -> bool,
-    ) -> Option<TrackedCall<T>> {
-        let top = self.top(caller).filter(|top| !self.is_sealed(*top))?;
-        let call = self.members.get_mut(&caller)?.tracked.take_if(fits)?;
-        self.unblock(caller);
-        self.join(from, top);
-        Some(call)
+    /// The segment that has made these calls is gone.
+    pub(crate) fn end_calls(&mut self, ops: Ops<'_, T>, calls: Vec<CallId>, is_undone: bool) {
+        for id in calls {
+            let Some(call) = self.tracked.remove(&id).filter(|_| is_undone) else { continue };
+            if id.caller == call.from.pid {
+                self.abort(ops, id.caller, call.abort, !call.is_answered);
+            } else if !call.is_answered {
+                ops.host.deliver(id.caller, &call.abort);
+            }
+        }
+    }
+
+    /// If the call is tracked, it now ends in a step of `from`, and the step that made it is given.
+    pub(crate) fn answer_tracked(&mut self, from: SegId, id: CallId) -> Option<SegId> {
+        let caller = self.tracked.get(&id).map(|call| call.from).filter(|caller| !self.is_sealed(*caller))?;
+        self.tracked.get_mut(&id)?.is_answered = true;
+        if self.members.get(&caller.pid).is_some_and(|member| !member.process.bell.is_parked()) {
+            self.unblock(caller.pid);
+        }
+        self.join(from, caller);
+        Some(caller)
+    }
+
+    /// Fails the tracked calls of `caller` to a process that has ended in `end`. `fail` makes the
+    /// message for that out of a call's abort.
+    pub(crate) fn fail_tracked(&mut self, ops: Ops<'_, T>, end: SegId, caller: Pid, fail: impl Fn(&T) -> T) {
+        let waiting = self.tracked.iter().filter(|(id, call)| id.caller == caller && call.server == end.pid);
+        for id in waiting.filter(|(_, call)| !call.is_answered).map(|(id, _)| *id).collect::<Vec<_>>() {
+            if self.answer_tracked(end, id).is_some()
+                && let Some(call) = self.tracked.remove(&id)
+            {
+                ops.host.deliver(caller, &fail(&call.abort));
+                if caller == call.from.pid {
+                    self.abort(ops, caller, call.abort, false);
+                }
+            }
+        }
     }
 }

@@ -75,14 +75,16 @@ impl<T> Group<T> {
 
     /// The reply to a tracked call leaves bare, so the engine logs neither end of it.
     #[cold]
-    pub(crate) fn record_answer(&mut self, ops: Ops<'_, T>, from: SegId, to: Pid, route: Route, body: &T) {
+    pub(crate) fn record_answer(&mut self, ops: Ops<'_, T>, from: SegId, top: SegId, route: Route, body: &T) {
         self.on_tapes(ops, |head| {
-            let Some(top) = head.group.top(to).filter(|_| head.reel.segs.contains_key(&from)) else { return };
+            if !head.reel.segs.contains_key(&from) {
+                return;
+            }
             if !head.reel.has_room() {
                 return head.reel.omit(2);
             }
             head.catch_up(top, true);
-            let message = head.message(Some(from.pid), to, Some((route, body)));
+            let message = head.message(Some(from.pid), top.pid, Some((route, body)));
             head.emit(from, None, Kind::Send { message });
             head.emit(top, None, Kind::Receive { message, forced: false, state: None });
         });

@@ -16,7 +16,7 @@ impl Actor {
         let news = world.ops().sync(&self.handle, |term| *term).map_err(|error| format!("sync gave {error:?}"))?;
         if let Some(rewind) = &news.rewind {
             self.go_back(world, rewind)?;
-            self.handle.set_restored(false);
+            world.ops().restored(&self.handle, false).map_err(|error| format!("restoring gave {error:?}"))?;
         }
         if let Some(remaining) = news.remaining {
             self.view.retain(|id, _| remaining.contains(id));

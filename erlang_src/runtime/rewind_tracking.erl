@@ -1,0 +1,91 @@
+%% @private
+%% @doc Calls that speculative steps make through uninstrumented code. Such a request arrives bare.
+%% The engine has seen it leave (`rewind_tracer'), and its server makes a post of it.
+-module(rewind_tracking).
+
+-export([may_be_speculative/1, admit/1, restored/1, clear_away/1]).
+
+-include("../rewind_runtime.hrl").
+
+%% A parent that has run for so many reductions since a spawn has made the monitor that goes with it.
+-define(SETTLING_DOWN, 200).
+
+-spec may_be_speculative(Message :: term()) -> boolean().
+may_be_speculative({'$gen_call', From, _}) -> rewind_nif:author(From) =/= none;
+may_be_speculative(_) -> false.
+
+%% @doc What takes the place in the stash of a message that nobody has looked at yet.
+-spec admit(#bare{} | #post{}) -> [#bare{} | #post{}].
+admit(#bare{unread = true, message = {'$gen_call', From, _} = Message} = Bare) ->
+    case track(rewind_nif:author(From), From, Message) of
+        stable ->
+            [Bare#bare{unread = false}];
+        rewound ->
+            [#bare{message = ?TRACKED}];
+        {Author, Id} ->
+            rewind_state:write((rewind_state:read())#state{postless = false}),
+            [#bare{message = ?TRACKED}, #post{id = Id, from = Author, kind = direct, message = Message}]
+    end;
+admit(#bare{} = Bare) ->
+    [Bare#bare{unread = false}];
+admit(#post{} = Post) ->
+    [Post].
+
+-spec track(Author :: pid() | none, From :: term(), Request :: term()) -> {pid(), rewind_nif:post_id()} | stable | rewound.
+track(none, _, _) ->
+    stable;
+track(Author, {Caller, Tag} = From, Request) ->
+    case works_for(Caller, Author) of
+        true ->
+            rewind_engine:run({track, From, Request, abort(Tag)});
+        false ->
+            ok = rewind_engine:run({untrack, From}),
+            stable
+    end.
+
+%% The message that ends the call. Not every tag names the caller's monitor.
+-spec abort(Tag :: term()) -> tuple().
+abort([alias | Monitor]) -> abort(Monitor);
+abort(Monitor) when is_reference(Monitor) -> {'DOWN', Monitor, process, self(), {rewind, rolled_back}};
+abort(Tag) -> {Tag, {rewind, rolled_back}}.
+
+%% Client code may leave the call to a helper that it spawns and waits for. A child that it has
+%% let go of is a client like any other.
+-spec works_for(pid(), Author :: pid()) -> boolean().
+works_for(Author, Author) ->
+    true;
+works_for(Helper, Author) ->
+    case process_info(Helper, parent) of
+        {parent, Parent} when node(Parent) =:= node() -> awaits(Parent, Helper, none) andalso works_for(Parent, Author);
+        {parent, _} -> false;
+        undefined -> true
+    end.
+
+-spec awaits(Parent :: pid(), Helper :: pid(), Since :: non_neg_integer() | none) -> boolean().
+awaits(Parent, Helper, Since) ->
+    case process_info(Parent, [status, reductions, monitors, links]) of
+        [{_, Status}, {_, Reductions}, {_, Monitors}, {_, Links}] ->
+            Start = if Since =:= none -> Reductions; true -> Since end,
+            IsBusy = Parent =/= self() andalso Status =/= waiting andalso Status =/= suspended,
+            lists:member({process, Helper}, Monitors) orelse lists:member(Helper, Links) orelse
+                not is_process_alive(Helper) orelse
+                IsBusy andalso Reductions - Start < ?SETTLING_DOWN andalso erlang:yield() andalso awaits(Parent, Helper, Start);
+        undefined ->
+            true
+    end.
+
+%% @doc The process has undone its effects. While it is `Doomed' it still runs undone code, whose calls are aborted.
+-spec restored(Doomed :: boolean()) -> ok.
+restored(Doomed) ->
+    clear_away(rewind_engine:run({restored, Doomed})).
+
+%% @doc Removes the monitors of undone calls, and whatever has answered or aborted them.
+-spec clear_away(Aborts :: [tuple()]) -> ok.
+clear_away([]) ->
+    ok;
+clear_away(Aborts) ->
+    rewind_discard:together(fun() -> lists:foreach(fun clear/1, Aborts) end).
+
+-spec clear(tuple()) -> ok.
+clear({'DOWN', Monitor, _, _, _}) -> rewind_discard:request(Monitor);
+clear({Tag, _}) -> receive {Tag, _} -> ok after 0 -> ok end.

@@ -1,0 +1,91 @@
+//! The callbacks of `erl_tracer`, by which the engine sees the calls and spawns of uninstrumented
+//! code. The emulator runs them in the traced process, before the message leaves or the child starts.
+
+use crate::ENGINE;
+use crate::beam::{from_pid, is_in_engine, to_pid};
+use crate::decode::Request;
+use crate::lean::lean_nif;
+use rewind_core::{CallId, Pid};
+use rustler::{Atom, Encoder, Env, Error, NifResult, Term};
+
+mod names {
+    rustler::atoms!(trace, trace_status, discard, remove, send, spawn, exit, extra, none, gen_call = "$gen_call");
+}
+
+lean_nif!(enabled / 3);
+lean_nif!(trace / 5);
+lean_nif!(author / 1);
+lean_nif!(token / 1);
+
+fn enabled<'a>(env: Env<'a>, [event, _, tracee]: [Term<'a>; 3]) -> NifResult<Term<'a>> {
+    let is_needed = || to_pid(tracee).is_ok_and(|pid| ENGINE.needs_watching(pid));
+    let verdict = if names::trace_status() == event {
+        if is_needed() { names::trace() } else { names::remove() }
+    } else if names::send() == event && !is_in_engine() || names::spawn() == event || names::exit() == event {
+        names::trace()
+    } else {
+        names::discard()
+    };
+    Ok(verdict.encode(env))
+}
+
+fn trace<'a>(env: Env<'a>, [event, _, tracee, subject, options]: [Term<'a>; 5]) -> NifResult<Term<'a>> {
+    // An exception must not be raised in the tracee, and whatever fails to decode is of no concern.
+    let _ = observe(event, tracee, subject, options);
+    Ok(crate::atoms::ok().encode(env))
+}
+
+fn observe(event: Term<'_>, tracee: Term<'_>, subject: Term<'_>, options: Term<'_>) -> NifResult<()> {
+    let pid = to_pid(tracee)?;
+    if names::spawn() == event {
+        ENGINE.saw_spawn(pid, to_pid(subject)?);
+    } else if names::exit() == event {
+        ENGINE.saw_exit(pid);
+    } else if let Some(from) = Request::new(subject).ok().filter(|message| message.name == names::gen_call())
+        && let call = call_id(from.term(1)?)?
+        && call.caller == pid
+    {
+        ENGINE.saw_call(call, destination(options.map_get(names::extra())?, tracee)?);
+    }
+    Ok(())
+}
+
+/// The local process that a send of `sender` goes to: by pid, by name, or by name and node.
+fn destination(to: Term<'_>, sender: Term<'_>) -> NifResult<Pid> {
+    // In the external format, a pid has its node behind the version and its tag.
+    let is_here = |node: Term<'_>| node.is_atom() && sender.to_binary()[2..].starts_with(&node.to_binary()[1..]);
+    let name = match to.decode::<(Term<'_>, Term<'_>)>() {
+        Ok((name, node)) if is_here(node) => name,
+        _ if to.is_atom() => to,
+        _ => return to_pid(to),
+    };
+    let env = to.get_env();
+    to_pid(env.whereis_pid(name.decode::<Atom>()?).ok_or(Error::BadArg)?.encode(env))
+}
+
+/// From the `{Caller, Tag}` of a call.
+pub fn call_id(from: Term<'_>) -> NifResult<CallId> {
+    let (caller, tag) = from.decode::<(Term<'_>, Term<'_>)>()?;
+    Ok(CallId { caller: to_pid(caller)?, token: token_of(tag) })
+}
+
+/// A tag can be any term, so this looks no deeper than at the reference near its top.
+fn token_of(tag: Term<'_>) -> u64 {
+    fn reference(term: Term<'_>, depth: u8) -> Option<Term<'_>> {
+        if term.is_ref() || depth == 0 {
+            return term.is_ref().then_some(term);
+        }
+        let (left, right) = term.list_get_cell().or_else(|_| term.decode::<(Term<'_>, Term<'_>)>()).ok()?;
+        reference(left, depth - 1).or_else(|| reference(right, depth - 1))
+    }
+    reference(tag, 2).map_or(0, |reference| u64::from(reference.hash_internal(0)))
+}
+
+fn token<'a>(env: Env<'a>, [tag]: [Term<'a>; 1]) -> NifResult<Term<'a>> {
+    Ok(token_of(tag).encode(env))
+}
+
+fn author<'a>(env: Env<'a>, [from]: [Term<'a>; 1]) -> NifResult<Term<'a>> {
+    let author = ENGINE.has_stamps().then(|| ENGINE.author(call_id(from).ok()?)).flatten();
+    Ok(author.map_or_else(|| names::none().encode(env), |pid| from_pid(env, pid)))
+}
