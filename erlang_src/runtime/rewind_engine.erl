@@ -6,7 +6,7 @@
 
 -include("../rewind_runtime.hrl").
 
--compile({inline, [handle/0]}).
+-compile({inline, [handle/0, redeemed/1]}).
 
 -spec handle() -> rewind_nif:handle().
 handle() ->
@@ -26,18 +26,37 @@ attach(Handle) ->
 
 -spec run(rewind_nif:request()) -> term().
 run(Request) ->
+    case is_tuple(Request) andalso rewind_store:is_large(Request) andalso element(1, Request) of
+        false -> run_as_is(Request);
+        %% What goes to another node loses its sharing in any case.
+        export -> run_as_is(Request);
+        %% The engine would send the ticket itself, so the reply has to be posted.
+        answer -> false;
+        _ -> rewind_store:lend(Request, fun run_as_is/1)
+    end.
+
+-spec run_as_is(rewind_nif:request()) -> term().
+run_as_is(Request) ->
     Handle = handle(),
     case rewind_nif:run(Handle, Request) of
-        heavy -> rewind_nif:run_dirty(Handle, Request);
-        Result -> Result
+        heavy -> redeemed(rewind_nif:run_dirty(Handle, Request));
+        Result -> redeemed(Result)
     end.
 
 -spec ask(rewind_nif:question()) -> term().
-ask(Question) ->
+ask({act_for, _, _, _} = Question) -> rewind_store:lend(Question, fun ask_as_is/1);
+ask(Question) -> ask_as_is(Question).
+
+-spec ask_as_is(rewind_nif:question()) -> term().
+ask_as_is(Question) ->
     case rewind_nif:ask(Question) of
-        heavy -> rewind_nif:ask_dirty(Question);
-        Answer -> Answer
+        heavy -> redeemed(rewind_nif:ask_dirty(Question));
+        Answer -> redeemed(Answer)
     end.
+
+-spec redeemed(term()) -> term().
+redeemed({'$rewind_stored', Result}) -> rewind_store:redeem(Result);
+redeemed(Result) -> Result.
 
 %% @doc Parks the process, which must then receive `{?WAKE, Key}' or unpark before it runs any
 %% other code. False if it has to sync instead.

@@ -5,8 +5,10 @@
 -export([attach/0, park/2, unpark/1, is_engaged/1, run/2, run_dirty/2, ask/1, ask_dirty/1]).
 -export([enabled/3, trace/5, author/1, token/1]).
 -export([own_alias/1, alias_owner/1]).
+-export([lease_ticket/1, end_lease/1, ticket_id/1, tickets_lost/0]).
 -export([new_tape/1, record/3, record_dirty/3, note/2, ended_tapes/1, unnamed/1, save/2]).
 -export_type([handle/0, point/0, post_id/0, check_id/0, segment/0, cause/0, why/0, proxy/0, request/0, question/0, note/0]).
+-export_type([ticket_id/0]).
 
 -on_load(load/0).
 
@@ -14,6 +16,7 @@
 -type point() :: pos_integer().
 -type post_id() :: pos_integer().
 -type check_id() :: non_neg_integer().
+-type ticket_id() :: non_neg_integer().
 -type segment() :: {pid() | proxy(), pos_integer()}.
 %% In place of a pid: something on another node.
 -type proxy() :: non_neg_integer().
@@ -132,6 +135,20 @@ own_alias(_) -> erlang:nif_error(not_loaded).
 
 -spec alias_owner(reference()) -> pid() | none.
 alias_owner(_) -> erlang:nif_error(not_loaded).
+
+%% @doc Until it is ended, a request may have the lease in place of the term. See `rewind_store'.
+-spec lease_ticket(term()) -> {ticket_id(), Lease :: reference()}.
+lease_ticket(_) -> erlang:nif_error(not_loaded).
+
+-spec end_lease(reference()) -> boolean().
+end_lease(_) -> erlang:nif_error(not_loaded).
+
+-spec ticket_id(term()) -> ticket_id() | none.
+ticket_id(_) -> erlang:nif_error(not_loaded).
+
+%% @doc If there are any tickets, the open checkpoints are lost.
+-spec tickets_lost() -> boolean().
+tickets_lost() -> erlang:nif_error(not_loaded).
 
 -spec new_tape(Path :: binary()) -> reference().
 new_tape(_) -> erlang:nif_error(not_loaded).

@@ -1,5 +1,5 @@
 %% @private
-%% @doc The application: a pool of workers and a janitor, none of them on a checkpoint's way.
+%% @doc The application: a pool of workers, a janitor and a store, none of them on an ordinary checkpoint's way.
 %% The first check starts it.
 -module(rewind_app).
 
@@ -34,4 +34,7 @@ stop(_) ->
 -spec init([]) -> {ok, {supervisor:sup_flags(), [supervisor:child_spec()]}}.
 init([]) ->
     Workers = [#{id => Index, start => {rewind_worker, start_link, [Index]}} || Index <- lists:seq(0, rewind_engine:ask(workers) - 1)],
-    {ok, {#{intensity => 100, period => 1}, Workers ++ [#{id => janitor, start => {rewind_janitor, start_link, []}}]}}.
+    %% The store stops last, since the workers' last jobs may need it.
+    Store = #{id => store, start => {rewind_store, start_link, []}},
+    Janitor = #{id => janitor, start => {rewind_janitor, start_link, []}},
+    {ok, {#{intensity => 100, period => 1}, [Store | Workers] ++ [Janitor]}}.

@@ -9,6 +9,7 @@ reloads_test_() -> in_peers(rewind_code_faults, []).
 application_test_() -> in_peers(rewind_app_faults, []).
 nif_test_() -> in_peers(rewind_nif_faults, []).
 native_test_() -> in_peers(rewind_native_faults, ["+S", "2:2"]).
+large_terms_test_() -> in_peers(rewind_large_term_faults, []).
 
 in_peers(Suite, Flags) ->
     [{Name, {timeout, 180, fun() -> in_peer(Case, Flags) end}} || {Name, {timeout, _, Case}} <- rewind_test:cases(Suite)].

@@ -17,6 +17,10 @@ pub trait Host<T> {
     fn wake(&self, pid: Pid, wake: Wake<'_, T>);
     /// Puts a stable message in the real mailbox.
     fn deliver(&self, pid: Pid, message: &T);
+    /// If not, [`Host::deliver`] may be overtaken, and a released message goes by way of a worker.
+    fn can_deliver(&self, _message: &T) -> bool {
+        true
+    }
     /// Asks for [`crate::Ops::gone`] when the process dies. False if it is dead already.
     fn watch(&self, pid: Pid) -> bool;
     fn alive(&self, pid: Pid) -> bool;

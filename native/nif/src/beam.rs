@@ -1,7 +1,7 @@
 //! The engine's host: its effects, as signals of the BEAM.
 
 use crate::kept::Kept;
-use crate::{ENGINE, atoms, courier, logging, record, service};
+use crate::{ENGINE, atoms, courier, logging, record, service, store};
 use rewind_core::{Aspect, Host, Ops, Pid, Tape, Wake};
 use rustler::sys::{self, ErlNifTerm};
 use rustler::{Encoder, Env, LocalPid, Monitor, NifResult, Resource, ResourceArc, Term};
@@ -104,7 +104,15 @@ impl Host<Kept> for Beam<'_> {
     }
 
     fn deliver(&self, pid: Pid, message: &Kept) {
-        send_by(self.env, pid, message, |to| message.try_send(self.env, to));
+        if self.can_deliver(message) {
+            send_by(self.env, pid, message, |to| message.try_send(self.env, to));
+        } else if !pid.is_proxy() {
+            store::deliver(self.env, from_pid(self.env, pid), message);
+        }
+    }
+
+    fn can_deliver(&self, message: &Kept) -> bool {
+        message.ticket().is_none()
     }
 
     fn watch(&self, pid: Pid) -> bool {

@@ -4,9 +4,10 @@
 //! the NIF interface writes to an environment while it seems only to read, so neither the term nor
 //! its environment ever leaves this module. It can be compared, sent or copied, and that is all.
 
+use crate::store::{self, Ticket};
 use rewind_core::Pid;
 use rustler::sys::{self, ErlNifEnv, ErlNifTerm};
-use rustler::{Encoder, Env, LocalPid, OwnedEnv, Term};
+use rustler::{Encoder, Env, LocalPid, OwnedEnv, ResourceArc, Term};
 use std::cell::RefCell;
 use std::ops::Deref;
 use std::ptr::NonNull;
@@ -68,10 +69,22 @@ enum Content {
         replaced: Option<u8>,
     },
     Later(Box<dyn Deref<Target = Kept> + Send + Sync>),
+    /// The term has the ticket in it.
+    Stored(Arc<(Kept, ResourceArc<Ticket>)>),
 }
 
 impl Kept {
     pub fn new(term: Term<'_>) -> Self {
+        Kept::stored(term).unwrap_or_else(|| Kept::copied(term))
+    }
+
+    fn stored(term: Term<'_>) -> Option<Self> {
+        let ticket = store::ticket_in(term)?;
+        let kept = OwnedEnv::new().run(|env| Kept::copied(store::with_ticket(env, term, &ticket)));
+        Some(Kept(Content::Stored(Arc::new((kept, ticket)))))
+    }
+
+    fn copied(term: Term<'_>) -> Self {
         let arena = Arena::new();
         // SAFETY: the arena is new.
         Kept(Content::Copied { term: unsafe { arena.add(term) }, arena, replaced: Some(0) })
@@ -84,6 +97,9 @@ impl Kept {
 
     /// Shares an arena with the process's previous terms, whose fate is likely to be the same.
     pub fn of(pid: Pid, term: Term<'_>) -> Self {
+        if let Some(stored) = Kept::stored(term) {
+            return stored;
+        }
         let arena = FILLING.with_borrow_mut(|filling| {
             let slot = &mut filling[pid.0 as usize % filling.len()];
             let shared = (slot.0 == pid && slot.2 < SHARED).then(|| slot.1.upgrade()).flatten();
@@ -116,7 +132,18 @@ impl Kept {
         match &self.0 {
             Content::Copied { arena, term, .. } => (arena, *term),
             Content::Later(made) => made.place(),
+            Content::Stored(stored) => stored.0.place(),
         }
+    }
+
+    pub fn ticket(&self) -> Option<&Ticket> {
+        if let Content::Stored(stored) = &self.0 { Some(&stored.1) } else { None }
+    }
+
+    /// Not for a request's result, where [`Encoder::encode`] sees to it that a ticket is redeemed.
+    pub fn copy_to<'a>(&self, env: Env<'a>) -> Term<'a> {
+        // SAFETY: the term is alive and only read, and the copy belongs to `env`.
+        unsafe { Term::new(env, sys::enif_make_copy(env.as_c_arg(), self.place().1)) }
     }
 
     pub fn is(&self, other: Term<'_>) -> bool {
@@ -134,6 +161,9 @@ impl Kept {
 /// Shares the term, but not the right to add to its arena.
 impl Clone for Kept {
     fn clone(&self) -> Self {
+        if let Content::Stored(stored) = &self.0 {
+            return Kept(Content::Stored(stored.clone()));
+        }
         let (arena, term) = self.place();
         Kept(Content::Copied { arena: arena.clone(), term, replaced: None })
     }
@@ -141,7 +171,9 @@ impl Clone for Kept {
 
 impl Encoder for Kept {
     fn encode<'a>(&self, env: Env<'a>) -> Term<'a> {
-        // SAFETY: the term is alive and only read, and the copy belongs to `env`.
-        unsafe { Term::new(env, sys::enif_make_copy(env.as_c_arg(), self.place().1)) }
+        if self.ticket().is_some() {
+            store::note_handed_out();
+        }
+        self.copy_to(env)
     }
 }

@@ -17,6 +17,7 @@ mod process;
 mod record;
 mod requests;
 mod service;
+mod store;
 mod timers;
 mod tracer;
 

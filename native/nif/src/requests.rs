@@ -1,12 +1,13 @@
 //! The requests that a process makes about itself. `rewind_nif` lists them as a type.
 
-use crate::beam::{from_pid, send, with_ops};
+use crate::beam::{from_pid, send};
 use crate::decode::{Request, dispatch};
 use crate::encode::ToTerm;
 use crate::handle::{self, Handle, Me};
 use crate::kept::Kept;
 use crate::lean::lean_nif;
 use crate::process::{park_for, store_key};
+use crate::store::respond;
 use crate::tracer::call_id;
 use crate::{ENGINE, atoms, checkpoint};
 use rewind_core::{Blocked, Hook, Intent, Mode, Ops, Pid, Place, Point, PostId, Role, Route, SegId};
@@ -15,7 +16,7 @@ use rustler::{Encoder, Env, Error, NifResult, Term};
 lean_nif!(run / 2);
 
 fn run<'a>(env: Env<'a>, [handle, request]: [Term<'a>; 2]) -> NifResult<Term<'a>> {
-    with_ops(env, false, |ops| serve(env, ops, caller(handle)?, &Request::new(request)?))
+    respond(env, false, |ops| serve(env, ops, caller(handle)?, &Request::new(request)?))
 }
 
 /// The calling process, given its own handle. Another's is a bad argument.
@@ -26,7 +27,7 @@ pub fn caller(handle: Term<'_>) -> NifResult<&Handle> {
 
 #[rustler::nif(schedule = "DirtyCpu")]
 fn run_dirty<'a>(env: Env<'a>, handle: Term<'a>, request: Term<'a>) -> NifResult<Term<'a>> {
-    with_ops(env, true, |ops| serve(env, ops, caller(handle)?, &Request::new(request)?))
+    respond(env, true, |ops| serve(env, ops, caller(handle)?, &Request::new(request)?))
 }
 
 fn serve<'a>(env: Env<'a>, ops: Ops<'_, Kept>, handle: &Handle, request: &Request<'a>) -> NifResult<Term<'a>> {

@@ -4,6 +4,7 @@ use crate::beam::{send, to_pid, with_ops};
 use crate::decode::{Request, dispatch};
 use crate::encode::ToTerm;
 use crate::kept::Kept;
+use crate::store::respond;
 use crate::{ENGINE, atoms, logging};
 use parking_lot::Mutex;
 use rewind_core::{Cause, Job, Ops, Pid, Role, WORKERS};
@@ -45,12 +46,12 @@ impl Resource for Taken {
 
 #[rustler::nif]
 fn ask<'a>(env: Env<'a>, request: Term<'a>) -> NifResult<Term<'a>> {
-    with_ops(env, false, |ops| serve(env, ops, false, &Request::new(request)?))
+    respond(env, false, |ops| serve(env, ops, false, &Request::new(request)?))
 }
 
 #[rustler::nif(schedule = "DirtyCpu")]
 fn ask_dirty<'a>(env: Env<'a>, request: Term<'a>) -> NifResult<Term<'a>> {
-    with_ops(env, true, |ops| serve(env, ops, true, &Request::new(request)?))
+    respond(env, true, |ops| serve(env, ops, true, &Request::new(request)?))
 }
 
 fn serve<'a>(env: Env<'a>, ops: Ops<'_, Kept>, dirty: bool, request: &Request<'a>) -> NifResult<Term<'a>> {

@@ -136,7 +136,9 @@ impl<T> Group<T> {
             let sender = self.members.get(&from).map(|member| &member.process);
             let behind = relayed.contains_key(&from) || sender.is_some_and(|sender| sender.is_relaying());
             match parcel {
-                Parcel::To(to, message) if !behind && !receiver.is_some_and(|receiver| receiver.is_buffered()) => {
+                Parcel::To(to, message)
+                    if !behind && ops.host.can_deliver(&message) && !receiver.is_some_and(|to| to.is_buffered()) =>
+                {
                     ops.host.deliver(to, &message);
                     sender.inspect(|sender| _ = sender.releases.fetch_add(1, AcqRel));
                     ops.after_delivery(from, receiver.map(|receiver| &**receiver));

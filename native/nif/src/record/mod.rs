@@ -3,7 +3,7 @@
 mod print;
 mod terms;
 
-pub use terms::render;
+pub use terms::{Preview, render};
 
 use crate::beam::{from_pid, to_pid, with_ops};
 use crate::checkpoint::CheckpointRef;
@@ -11,12 +11,13 @@ use crate::decode::Request;
 use crate::encode::ToTerm;
 use crate::requests::caller;
 use crate::{atoms, service};
+use parking_lot::Mutex;
 use rewind_core::{Error, Note, Tape};
 use rustler::{Binary, Encoder, Env, NifResult, Resource, ResourceArc, Term};
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::panic::{RefUnwindSafe, UnwindSafe};
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 mod names {
     rustler::atoms!(save, name, at, received, state, reason, candid);
@@ -31,6 +32,12 @@ impl RefUnwindSafe for TapeRef {}
 #[rustler::resource_impl]
 impl Resource for TapeRef {}
 
+static TAPES: Mutex<Vec<Weak<Tape>>> = Mutex::new(Vec::new());
+
+fn is_any_tape() -> bool {
+    TAPES.lock().iter().rev().any(|tape| tape.strong_count() > 0)
+}
+
 pub fn summon_writer(env: Env<'_>, tape: &Arc<Tape>) {
     service::tell(env, 0, (names::save(), ResourceArc::new(TapeRef(tape.clone()))).encode(env));
 }
@@ -38,7 +45,11 @@ pub fn summon_writer(env: Env<'_>, tape: &Arc<Tape>) {
 #[rustler::nif]
 fn new_tape(env: Env<'_>, path: Binary<'_>) -> NifResult<ResourceArc<TapeRef>> {
     let owner = to_pid(env.pid().encode(env))?;
-    Ok(ResourceArc::new(TapeRef(Arc::new(Tape::new(OsStr::from_bytes(&path).into(), owner)))))
+    let tape = Arc::new(Tape::new(OsStr::from_bytes(&path).into(), owner));
+    let mut tapes = TAPES.lock();
+    tapes.retain(|tape| tape.strong_count() > 0);
+    tapes.push(Arc::downgrade(&tape));
+    Ok(ResourceArc::new(TapeRef(tape)))
 }
 
 fn begin<'a>(tape: Term<'a>, checkpoint: Term<'a>, site: Term<'a>, dirty: bool) -> NifResult<Result<(), Error>> {

@@ -2,7 +2,7 @@
 //!
 //! The emulator's own printer has no limit, so it is used only for terms without parts.
 
-use rustler::sys::enif_get_tuple;
+use crate::decode::tuple_fields;
 use rustler::{Binary, Encoder, MapIterator, Term};
 
 /// The most bytes that a rendering has, besides its closing brackets and the ellipsis.
@@ -15,7 +15,7 @@ pub fn term(term: Term<'_>) -> String {
 
 /// With `discreet`, only the term's tag is shown.
 pub fn print(term: Term<'_>, discreet: bool) -> String {
-    let tag = elements(term).and_then(|mut elements| elements.next()).filter(|tag| tag.is_atom());
+    let tag = tuple_fields(term).and_then(|mut elements| elements.next()).filter(|tag| tag.is_atom());
     let mut printer = Printer { text: String::new(), cut: false };
     match tag {
         _ if !discreet || term.is_atom() => printer.term(term, 0),
@@ -25,18 +25,9 @@ pub fn print(term: Term<'_>, discreet: bool) -> String {
     printer.text
 }
 
-/// A tuple's elements, without the copy of them all that rustler would make.
-fn elements<'a>(term: Term<'a>) -> Option<impl ExactSizeIterator<Item = Term<'a>>> {
-    let (env, mut arity, mut array) = (term.get_env(), 0, std::ptr::null());
-    // SAFETY: the term belongs to `env`, and the out-parameters are valid.
-    let is_tuple = unsafe { enif_get_tuple(env.as_c_arg(), term.as_c_arg(), &mut arity, &mut array) } != 0;
-    // SAFETY: the array has `arity` terms of `env`, and lives as long as that does.
-    is_tuple.then(|| (0..arity as usize).map(move |at| unsafe { Term::new(env, *array.add(at)) }))
-}
-
 /// The elements of a tuple of exactly this size.
 pub fn tuple<const N: usize>(term: Term<'_>) -> Option<[Term<'_>; N]> {
-    elements(term).filter(|elements| elements.len() == N)?.collect::<Vec<_>>().try_into().ok()
+    tuple_fields(term).filter(|elements| elements.len() == N)?.collect::<Vec<_>>().try_into().ok()
 }
 
 pub fn is_atom(term: Term<'_>, names: &[&str]) -> bool {
@@ -117,7 +108,7 @@ impl Printer {
             self.push("…");
         } else if let Some(call) = call(term) {
             self.push(&call);
-        } else if let Some(elements) = elements(term) {
+        } else if let Some(elements) = tuple_fields(term) {
             self.enclose("{", "}", |p| p.each(elements, |p, element| p.term(element, depth)));
         } else if let Some(text) = string(term) {
             self.quote("\"", &text, "\"");

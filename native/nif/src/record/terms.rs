@@ -3,26 +3,55 @@
 use super::print::{self, is_atom, print, tuple};
 use crate::kept::Kept;
 use rewind_core::{Aspect, Route, Site};
-use rustler::{Atom, Encoder, OwnedEnv, Term};
+use rustler::{Atom, OwnedEnv, Term};
 
 /// Printing makes terms, so it works on a copy.
 pub fn render(kept: &Kept, aspect: Aspect) -> String {
-    OwnedEnv::new().run(|env| {
-        let term = kept.encode(env);
-        let [first, second] = tuple(term).unwrap_or([term; 2]);
-        match aspect {
-            Aspect::Label if is_atom(second, &["undefined"]) => String::new(),
-            Aspect::Label => print::term(second),
-            Aspect::Post { route: Route::Alias, .. } | Aspect::HeldMessage => message(second, false),
-            Aspect::Post { discreet, .. } => message(term, discreet),
-            Aspect::HeldDestination => print::term(first),
-            Aspect::Reason => reason(term),
-            Aspect::Action => {
-                let key = Atom::from_str(term.get_env(), "action");
-                print::term(key.and_then(|key| term.map_get(key)).unwrap_or(term))
-            }
+    match kept.ticket() {
+        Some(ticket) => ticket.preview.get(aspect),
+        None => OwnedEnv::new().run(|env| show(kept.copy_to(env), aspect)),
+    }
+}
+
+/// What a history may want to show of a term that will be out of the library's reach.
+pub struct Preview(Vec<(Aspect, String)>);
+
+impl Preview {
+    /// Empty unless something is being recorded.
+    pub fn of(term: Term<'_>) -> Self {
+        if !super::is_any_tape() {
+            return Preview(Vec::new());
         }
-    })
+        let posts = [false, true].map(|discreet| Aspect::Post { route: Route::Direct, discreet });
+        let others = [Aspect::HeldMessage, Aspect::HeldDestination, Aspect::Reason, Aspect::Action];
+        let shown = posts.into_iter().chain(others).map(|aspect| (aspect, show(term, aspect)));
+        Preview(shown.chain([(Aspect::Label, print::term(term))]).collect())
+    }
+
+    fn get(&self, aspect: Aspect) -> String {
+        let aspect = match aspect {
+            Aspect::Post { route: Route::Alias, .. } => Aspect::HeldMessage,
+            Aspect::Post { discreet, .. } => Aspect::Post { route: Route::Direct, discreet },
+            other => other,
+        };
+        self.0.iter().find(|(shown, _)| *shown == aspect).map_or("…", |(_, text)| text).to_owned()
+    }
+}
+
+fn show(term: Term<'_>, aspect: Aspect) -> String {
+    let [first, second] = tuple(term).unwrap_or([term; 2]);
+    match aspect {
+        Aspect::Label if is_atom(second, &["undefined"]) => String::new(),
+        Aspect::Label => print::term(second),
+        Aspect::Post { route: Route::Alias, .. } | Aspect::HeldMessage => message(second, false),
+        Aspect::Post { discreet, .. } => message(term, discreet),
+        Aspect::HeldDestination => print::term(first),
+        Aspect::Reason => reason(term),
+        Aspect::Action => {
+            let key = Atom::from_str(term.get_env(), "action");
+            print::term(key.and_then(|key| term.map_get(key)).unwrap_or(term))
+        }
+    }
 }
 
 /// A call, a cast or a reply is shown without its envelope.
