@@ -6,7 +6,7 @@
 
 -include("../rewind_runtime.hrl").
 
--compile({inline, [handle/0, redeemed/1]}).
+-compile({inline, [handle/0, has_terms/1, redeemed/1]}).
 
 -spec handle() -> rewind_nif:handle().
 handle() ->
@@ -26,7 +26,7 @@ attach(Handle) ->
 
 -spec run(rewind_nif:request()) -> term().
 run(Request) ->
-    case is_tuple(Request) andalso rewind_store:is_large(Request) andalso element(1, Request) of
+    case has_terms(Request) andalso rewind_store:is_large(Request) andalso element(1, Request) of
         false -> run_as_is(Request);
         %% What goes to another node loses its sharing in any case.
         export -> run_as_is(Request);
@@ -34,6 +34,12 @@ run(Request) ->
         answer -> false;
         _ -> rewind_store:lend(Request, fun run_as_is/1)
     end.
+
+%% Spares the most frequent requests their weighing.
+-spec has_terms(rewind_nif:request()) -> boolean().
+has_terms({Name, _}) when Name =:= serve; Name =:= commit -> false;
+has_terms({check, _, _, _, _, _, _, _, Label, _}) -> not is_atom(Label);
+has_terms(Request) -> is_tuple(Request).
 
 -spec run_as_is(rewind_nif:request()) -> term().
 run_as_is(Request) ->

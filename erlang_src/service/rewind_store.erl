@@ -28,9 +28,12 @@ is_large(Term) ->
 
 %% What is left of the room once the term is in it.
 -spec room(term(), integer()) -> integer().
-room(_, Room) when Room < 0 -> Room;
+room(Leaf, Room) when is_atom(Leaf); is_pid(Leaf); is_reference(Leaf); Room < 0 -> Room;
 room([Head | Tail], Room) when ?IS_WORD(Head) -> room(Tail, Room - 2);
 room([Head | Tail], Room) -> room(Tail, room(Head, Room - 2));
+room({A, B}, Room) -> room(B, room(A, Room - 3));
+room({A, B, C}, Room) -> room(C, room(B, room(A, Room - 4)));
+room({A, B, C, D}, Room) -> room(D, room(C, room(B, room(A, Room - 5))));
 room(Tuple, Room) when is_tuple(Tuple) -> room(Tuple, tuple_size(Tuple), Room - tuple_size(Tuple) - 1);
 room(Word, Room) when ?IS_WORD(Word) -> Room;
 room(Integer, Room) when is_integer(Integer) -> Room - erlang:external_size(Integer) div 8;
