@@ -81,6 +81,12 @@ torture: compile
 shuttle: setup
 	RUSTFLAGS='--cfg shuttle' cargo test --locked --target-dir target/shuttle -p rewind-core -p rewind-soak --lib --test threads
 
+# The native library under memcheck. ONLY names other suites.
+.PHONY: valgrind
+valgrind: setup
+	rebar3 as test compile
+	@sh scripts/valgrind.sh $(ONLY)
+
 # The source package, in Hex's format, and the API reference in doc/.
 .PHONY: package docs
 package: setup

@@ -37,7 +37,7 @@
     | {commit | status, reference() | check_id()}
     | {rollback, reference() | check_id(), carry_on | report | abandon | resume}
     | {leave, non_neg_integer() | none}
-    | {post, pid(), direct | alias, tell | ask | call | non_neg_integer(), Body :: term()}
+    | {post, pid(), direct | alias | answer, tell | ask | call | non_neg_integer(), Body :: term()}
     | {hold, Destination :: non_neg_integer(), {To :: term(), Message :: term()}}
     | {unread | last_words, pid()}
     | {buffered, pid(), boolean()}

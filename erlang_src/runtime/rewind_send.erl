@@ -130,11 +130,19 @@ post_reply({Pid, Tag}, Reply) ->
         #state{untracked = true} -> false;
         _ when is_pid(Pid), node(Pid) =/= node(), node(Alias) =:= node(Pid) -> is_exported(rewind_cluster:reply(Pid, Alias, Message), Alias, Message);
         _ when not is_pid(Pid) orelse node(Pid) =/= node() -> post(if Alias =:= none -> Pid; true -> Alias end, Message);
-        _ when Alias =:= none -> is_posted(rewind_history:step({post, Pid, direct, Token, Message}));
+        _ when Alias =:= none -> is_posted(rewind_history:step({post, Pid, route_to(Pid), Token, Message}));
         _ -> is_posted(rewind_history:step({post, Pid, alias, Token, {Alias, Message}}))
     end;
 post_reply(_, _) ->
     false.
+
+%% Without an alias, nothing would keep a reply from a caller that has seen its server die.
+-spec route_to(Caller :: pid()) -> answer | direct.
+route_to(Caller) ->
+    case [watches || {monitors, Monitors} <- [process_info(Caller, monitors)], lists:member({process, self()}, Monitors)] of
+        [] -> direct;
+        _ -> answer
+    end.
 
 -spec is_posted(term()) -> boolean().
 is_posted(Result) ->

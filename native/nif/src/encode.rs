@@ -89,7 +89,7 @@ to_term! {
     PostId => |id, env| id.0;
     SegId => |seg, env| tuple!(env; seg.pid, seg.serial);
     Route => |route, env| match route {
-        Route::Direct => atoms::direct(),
+        Route::Direct | Route::Reply => atoms::direct(),
         Route::Alias => atoms::alias(),
         Route::Notice => atoms::notice(),
     };

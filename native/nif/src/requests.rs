@@ -129,7 +129,8 @@ fn mode(request: &Request<'_>) -> NifResult<Mode> {
 }
 
 fn post<'a>(env: Env<'a>, ops: Ops<'_, Kept>, me: &Me, request: &Request<'_>) -> NifResult<Term<'a>> {
-    let route = request.choice(2, &[(atoms::direct(), Route::Direct), (atoms::alias(), Route::Alias)])?;
+    let routes = [(atoms::direct(), Route::Direct), (atoms::alias(), Route::Alias), (atoms::answer(), Route::Reply)];
+    let route = request.choice(2, &routes)?;
     let intent = match request.optional(3)? {
         Some(token) => Intent::Reply(token),
         None => request

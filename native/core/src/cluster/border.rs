@@ -50,7 +50,6 @@ pub(crate) struct Import {
     pub echo: bool,
     /// The process that it has spawned does not know yet, for all one can tell.
     pub spawns: bool,
-    pub tainted: bool,
 }
 
 impl Tie {
@@ -76,6 +75,8 @@ pub(crate) struct Border {
     pub(super) ghosts: Vec<Ghost>,
     /// Set while a rollback carries out a kill.
     pub(super) incoming: Option<Incoming>,
+    /// And those of its heirs that are tainted.
+    pub(super) tainted: Vec<SegId>,
     /// Segments may have gone, or checkpoints closed.
     pub(super) changed: bool,
 }

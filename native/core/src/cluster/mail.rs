@@ -89,7 +89,7 @@ impl<T> Ops<'_, T> {
             {
                 tables.ties.insert(id, (seg.pid, from.session));
                 group.serializes |= terms.serializable;
-                let import = Import { terms, echo: false, spawns: false, tainted: false };
+                let import = Import { terms, echo: false, spawns: false };
                 group.border.get_or_insert_default().insert(id, Tie::new(seg, from.clone(), End::Import(import)));
             }
             Ok(())

@@ -4,7 +4,7 @@
 //! known only to its exporter. So the owner depends on a *ghost*, which this one wave cannot undo:
 //! each kill names the dead segment's live sources, its *heirs*, and they take its place.
 
-use super::border::End;
+use super::border::Tie;
 use super::frame::{Frame, Heir, Id, Wave};
 use super::seal::Segs;
 use super::session::{Stall, if_there};
@@ -95,7 +95,6 @@ impl<T> Group<T> {
         tables.recent[0].fates.extend(dying.iter().map(|id| (*id, fate)));
         let fanout = tables.fresh();
         let mut unanswered = 0;
-        let mut readers = BTreeMap::new();
         for &id in &dying {
             let Some(tie) = self.tie(id).filter(|tie| tie.export().is_some() && tables.is_up(&tie.link)) else {
                 continue;
@@ -106,16 +105,13 @@ impl<T> Group<T> {
             if wave.reach > 1 && (ghost.is_none() || seg.pid != owner) {
                 for (source, tainted) in self.heirs(seg, dead, owner) {
                     if !self.is_spent(source, &tables, fate) {
-                        heirs.push(Heir { tie: self.tie_to(ops, &mut tables, source, &link, None, true), tainted });
+                        heirs.push(Heir { tie: self.heir_tie(ops, &mut tables, source, &link), tainted });
                     }
                 }
             }
             let void = wave.reach > 1 && self.rests_on_void(seg, dead, start, wave.void);
             let wave = Wave { reach: wave.reach.saturating_sub(1), void, ..wave };
-            let reader = reader.map(|reader| {
-                let tie = || self.tie_to(ops, &mut tables, reader, &link, None, true);
-                *readers.entry(link.session.0).or_insert_with(tie)
-            });
+            let reader = reader.map(|reader| self.heir_tie(ops, &mut tables, reader, &link));
             tables.send_on(ops, &link, Frame::Kill { tie: id, wave, heirs, reader });
             tables.kills.insert(id, (fanout, link.session));
             unanswered += 1;
@@ -134,6 +130,14 @@ impl<T> Group<T> {
         };
         tables.fanouts.insert(fanout, Fanout { unanswered: unanswered + 1, sequel });
         tables.count_down(ops, fanout);
+    }
+
+    /// A tie for the peer to depend on `seg` by. Were each kill to make its own, the proxies would be
+    /// heirs in turn, and multiply with every rollback.
+    fn heir_tie(&mut self, ops: Ops<'_, T>, tables: &mut Tables<T>, seg: SegId, link: &Arc<Link>) -> Id {
+        let fits = |tie: &Tie| tie.link.session == link.session && tie.export().is_some() && tie.failed.is_none();
+        let known = self.border.as_ref().and_then(|border| border.at(seg).find(|(_, tie)| fits(tie)));
+        known.map(|(id, _)| id).unwrap_or_else(|| self.tie_to(ops, tables, seg, link, None, true))
     }
 
     /// The live segments that `seg` depends on by way of dead ones, and whether each is tainted.
@@ -168,9 +172,20 @@ impl<T> Group<T> {
         })
     }
 
+    fn identity(&self, import: Id) -> Option<Id> {
+        Some(self.tie(import)?.import()?.terms.identity)
+    }
+
+    /// The segment that an import stands for if that is here, or the first proxy that this node has for it.
+    /// Passing on a proxy of a proxy would make ever longer chains of them.
+    fn original(&self, import: Id) -> Option<SegId> {
+        let original = self.identity(import).and_then(|identity| self.tie(identity)).filter(|tie| tie.failed.is_none());
+        original.or(self.tie(import)).map(|tie| tie.seg)
+    }
+
     fn is_tainted(&self, source: SegId, head: SegId) -> bool {
         self.border.as_ref().is_some_and(|border| {
-            border.import_at(source).is_some_and(|(_, import)| import.tainted)
+            border.tainted.contains(&source)
                 || border.ghosts.iter().any(|ghost| ghost.seg == head && ghost.tainted.contains(&source))
         })
     }
@@ -254,26 +269,27 @@ impl<T> Ops<'_, T> {
         reader: Option<Id>,
     ) -> Result<(), Stall> {
         let proxy = self.tied(id);
-        let named = heirs.iter().map(|heir| heir.tie).chain(reader);
-        for (proxy, other) in named.filter_map(|tie| Some((proxy.as_ref()?, self.tied(tie)?))) {
-            if_there(self.in_joint_group(proxy, &other, |_| Ok(())))?;
+        for tie in heirs.iter().map(|heir| heir.tie).chain(reader) {
+            let (Some(proxy), Some(other)) = (&proxy, self.tied(tie)) else { continue };
+            let identity = if_there(self.in_joint_group(proxy, &other, |group| Ok(group.identity(tie))))?;
+            if let Some(original) = identity.flatten().and_then(|identity| self.tied(identity)) {
+                if_there(self.in_joint_group(proxy, &original, |_| Ok(())))?;
+            }
         }
         let passed_on = self.at_border(proxy, |group| {
             let seg = group.tie(id).filter(|tie| tie.import().is_some())?.seg;
             for heir in heirs {
-                let Some(tie) = group.tie_mut(heir.tie) else { continue };
-                if let End::Import(import) = &mut tie.end {
-                    import.tainted = heir.tainted;
-                }
-                let source = tie.seg;
+                let Some(source) = group.original(heir.tie) else { continue };
+                group.border.as_mut()?.tainted.extend(heir.tainted.then_some(source));
                 group.link(source, seg, true);
             }
             if wave.reach > 0 {
                 group.spare_ghost(wave, seg);
             }
-            let reader = reader.and_then(|reader| Some(group.tie(reader)?.seg));
+            let reader = reader.and_then(|reader| group.original(reader));
             group.border.as_mut()?.incoming = Some(Incoming { wave, link: from.clone(), tie: id, reader });
             group.undo_from(self, seg, wave.cause, Mode::Resume);
+            group.border.iter_mut().for_each(|border| border.tainted.clear());
             Some(())
         })?;
         if passed_on.flatten().is_none() {

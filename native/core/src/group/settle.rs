@@ -79,7 +79,9 @@ impl<T> Group<T> {
             for event in seg.events.drain(..) {
                 match event.step {
                     Step::Send { to, id: post } => {
-                        let parcel = self.withdraw(ops, to, post).and_then(|post| parcel(to, post.route, post.body));
+                        let post = self.withdraw(ops, to, post);
+                        let post = post.filter(|post| post.route != Route::Reply || ops.host.alive(id.pid));
+                        let parcel = post.and_then(|post| parcel(to, post.route, post.body));
                         mail.extend(parcel.map(|parcel| (event.time, id.pid, Some(to), parcel)));
                     }
                     Step::Hold { message: Some(message), .. } => {
@@ -191,7 +193,7 @@ impl<T> Group<T> {
 /// What a stable post turns into. The real signal takes the place of a notice.
 pub(crate) fn parcel<T>(to: Pid, route: Route, body: T) -> Option<Parcel<T>> {
     match route {
-        Route::Direct => Some(Parcel::To(to, body)),
+        Route::Direct | Route::Reply => Some(Parcel::To(to, body)),
         Route::Alias => Some(Parcel::Addressed(body)),
         Route::Notice => None,
     }

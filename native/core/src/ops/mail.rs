@@ -13,6 +13,8 @@ pub enum Route {
     Direct,
     /// The body names an alias of the receiver, which decides whether the message arrives.
     Alias,
+    /// As `Direct`, for a caller that monitors the sender. If that dies first, the call has failed.
+    Reply,
     /// Not a message: it tells the receiver that the sender has ended.
     Notice,
 }
