@@ -60,14 +60,17 @@ discard(Subjects) when map_size(Subjects) =:= 0 ->
     ok;
 discard(Subjects) ->
     rewind_mailbox:purge(fun(Message) -> is_map_key(subject(Message), Subjects) end),
-    _ = lists:member(everywhere, maps:values(Subjects)) andalso flush(Subjects),
+    Signals = maps:filter(fun(_, Where) -> Where =:= everywhere end, Subjects),
+    _ = map_size(Signals) > 0 andalso flush(Signals),
     ok.
 
+%% Not `map_get': when that fails in a guard, OTP 25 keeps the key as a root, and the next garbage
+%% collection corrupts the skipped message that the key points into.
 -spec flush(pending()) -> ok.
 flush(Subjects) ->
     receive
-        {_, Monitor, _, _, _} when map_get({down, Monitor}, Subjects) =:= everywhere -> flush(Subjects);
-        {'EXIT', From, _} when map_get({exit, From}, Subjects) =:= everywhere -> flush(Subjects)
+        {_, Monitor, _, _, _} when is_map_key({down, Monitor}, Subjects) -> flush(Subjects);
+        {'EXIT', From, _} when is_map_key({exit, From}, Subjects) -> flush(Subjects)
     after 0 -> ok
     end.
 

@@ -131,7 +131,8 @@ link_that_a_rollback_restores_shows_an_end_from_meanwhile_case() ->
         T = rewind:check(),
         unlink(Other),
         Stopper = start(fun() -> rewind:transaction(fun() -> Other ! stop, expect(commit) end) end),
-        until(fun() -> process_info(Other, current_function) =:= {current_function, {rewind_engine, sleep, 2}} end),
+        Where = fun() -> outside(fun() -> process_info(Other, current_function) end) end,
+        until(fun() -> Where() =:= {current_function, {rewind_engine, sleep, 2}} end),
         rewind:rollback(T),
         receive {'EXIT', Other, normal} -> tell(Stopper, commit) end
     end).
@@ -155,3 +156,15 @@ link_has_the_reason_of_an_end_that_follows_an_undone_one_case() ->
     until(fun() -> lists:member(process_info(Child, current_function), [undefined, {current_function, {timer, sleep, 1}}]) end),
     erlang:resume_process(Watcher),
     ?assertEqual(real, await(Watcher)).
+
+down_message_that_a_rollback_passes_over_stays_intact_case() ->
+    Reason = {reason, lists:seq(1, 20)},
+    {Pid, Kept} = spawn_monitor(fun() -> expect(go), exit(Reason) end),
+    T = rewind:check(),
+    monitor(process, Pid),
+    garbage_collect(),
+    tell(Pid, go),
+    dead(Pid),
+    rewind:rollback(T),
+    garbage_collect(),
+    ?assertEqual(Reason, receive {'DOWN', Kept, _, _, Why} -> Why after 20000 -> lost end).
