@@ -58,7 +58,7 @@ table('Elixir.System') ->
 table('Elixir.Application') ->
     [{any([put_env, put_all_env, delete_env, start, stop, ensure_started, ensure_all_started, load, unload]), ?REPORTED}];
 table('Elixir.Rewind') ->
-    [{[{irreversible, [1]}], {plain, rewind_effects, same, spread}}];
+    [{[{irreversible, [1]}], {resumable, rewind_effects, same, spread}}];
 table('Elixir.Rewind.Compiler') ->
     [{[{refuse_to_load, [1]}], {plain, 'Elixir.Rewind.Compiler', agree_to_load, spread}}];
 table(_) ->
