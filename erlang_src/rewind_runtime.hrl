@@ -23,6 +23,8 @@
 -define(RECORD(Call), _ = get(?RECORDED) =:= undefined orelse rewind_record:Call).
 %% Present while the process's parent is blocked until it acknowledges its start.
 -define(STARTING, '$rewind_starting').
+%% While the process has ended speculatively: what to do once it is back, newest first.
+-define(ONCE_BACK, '$rewind_once_back').
 
 %% A behaviour's `{State}' at the start of the running callback. Restore points do keep this key,
 %% which is how `terminate' finds the stable state.

@@ -64,6 +64,7 @@ send(To, Intent, Message) ->
 send_global(_, Name, Message) ->
     case get(?STATE) =/= undefined andalso global:whereis_name(Name) of
         Pid when is_pid(Pid) ->
+            _ = rewind_ended:has_ended(Pid) andalso exit({badarg, {Name, Message}}),
             _ = rewind_send:send(Pid, Message),
             Pid;
         _ ->

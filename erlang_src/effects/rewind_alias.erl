@@ -72,7 +72,7 @@ admits(Alias, Post) ->
         {_, #{Alias := #alias{mode = Mode}}} when Mode =:= explicit_unalias; Mode =:= reply -> true;
         {_, #{Alias := _}} -> not rewind_monitor:has_fired(Alias) andalso unknown;
         _ when Post =:= infinity -> owner(Alias) =:= none andalso unknown;
-        _ -> unknown
+        _ -> rewind_heir:is_due(Alias) orelse unknown
     end.
 
 %% @doc A speculative message has come through the alias.

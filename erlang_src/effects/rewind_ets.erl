@@ -13,16 +13,22 @@
 -spec read(site(), call()) -> term().
 read(_, {ets, Function, Arguments}) ->
     case get(?STATE) of
-        #state{masked = Masked} when map_size(Masked) > 0 -> read(Function, Arguments, Masked);
-        _ -> plain(Function, Arguments)
+        undefined -> plain(Function, Arguments);
+        _ -> read_seen(Function, Arguments)
     end.
 
--spec read(atom(), list(), #{term() => true}) -> term().
-read(all, [], Masked) ->
-    [Table || Table <- ets:all(), not is_map_key(identifier(Table), Masked)];
-read(Fold, [Fun, Start, Table], _) when Fold =:= foldl; Fold =:= foldr ->
+-spec read_seen(atom(), list()) -> term().
+read_seen(all, []) ->
+    [Table || Table <- ets:all(), not is_deleted(identifier(Table))];
+read_seen(whereis, [Name]) ->
+    Id = ets:whereis(Name),
+    case is_deleted(Id) of
+        true -> undefined;
+        false -> Id
+    end;
+read_seen(Fold, [Fun, Start, Table]) when Fold =:= foldl; Fold =:= foldr ->
     ets:Fold(Fun, Start, seen(Table));
-read(Function, [Table | Rest], _) ->
+read_seen(Function, [Table | Rest]) ->
     plain(Function, [seen(Table) | Rest]).
 
 %% The common calls are spelt out, which saves looking them up each time.
@@ -55,10 +61,20 @@ write(Site, {ets, Function, [Given | Rest] = Arguments}) ->
 %% @doc A call that makes, deletes or changes a table itself.
 -spec manage(site(), call()) -> term().
 manage(Site, {ets, Function, Arguments}) ->
-    case get(?STATE) of
-        undefined -> plain(Function, Arguments);
-        _ -> manage(Site, Function, Arguments)
-    end.
+    Result =
+        case get(?STATE) of
+            undefined ->
+                plain(Function, Arguments);
+            _ ->
+                _ = vacate(Function, Arguments),
+                manage(Site, Function, Arguments)
+        end,
+    case {Function, Arguments} of
+        {new, [_, Options]} -> rewind_heir:note(Result, Options);
+        {setopts, [Table, Options]} -> rewind_heir:note(Table, Options);
+        _ -> ok
+    end,
+    Result.
 
 -spec manage(site(), atom(), list()) -> term().
 manage(_, Function, Arguments) when Function =:= new; Function =:= file2tab ->
@@ -69,6 +85,7 @@ manage(_, Function, Arguments) when Function =:= new; Function =:= file2tab ->
     Result;
 manage(Site, Function, [Given | Rest] = Arguments) ->
     Table = seen(Given),
+    _ = Function =:= give_away andalso rewind_ended:has_ended(hd(Rest)) andalso error(badarg, Arguments),
     case {access(Table), Function} of
         {{own, _}, _} when Function =:= delete; Function =:= rename ->
             case rewind_effects:begin_change() of
@@ -179,17 +196,55 @@ quietly(Effect) ->
 report(Site, Function, Arguments) ->
     rewind_effects:report(Site, {ets, Function, length(Arguments)}).
 
-%% A masked table is swapped for one that is really deleted, so that each call fails in its own way.
+%% A table that acts as deleted is swapped for one that really is, so that each call fails in its own way.
 -spec seen(term()) -> term().
 seen(Table) ->
-    case rewind_state:read() of
-        #state{masked = #{Table := _}} ->
+    case is_deleted(Table) of
+        true ->
             Deleted = ets:new(?MODULE, []),
             ets:delete(Deleted),
             Deleted;
-        #state{} ->
+        false ->
             Table
     end.
+
+-spec is_deleted(term()) -> boolean().
+is_deleted(Table) ->
+    is_map_key(Table, (rewind_state:read())#state.masked) orelse
+        (rewind_ended:has_ended(owner(Table)) andalso not rewind_heir:outlives_owner(identifier(Table))).
+
+-spec owner(term()) -> pid() | undefined.
+owner(Table) ->
+    try
+        ets:info(Table, owner)
+    catch
+        error:badarg -> undefined
+    end.
+
+%% Frees the name that the call gives a table, if the one that has it has ended with its owner.
+-spec vacate(atom(), list()) -> term().
+vacate(new, [Name, Options]) when length(Options) >= 0 ->
+    lists:member(named_table, Options) andalso vacate(Name);
+vacate(rename, [_, Name]) ->
+    vacate(Name);
+vacate(file2tab, [File | _]) ->
+    [
+        vacate(proplists:get_value(name, Info))
+     || {ok, Info} <- [catch ets:tabfile_info(File)], proplists:get_bool(named_table, Info)
+    ];
+vacate(_, _) ->
+    false.
+
+-spec vacate(term()) -> boolean().
+vacate(Name) ->
+    Release = fun() ->
+        Id = ets:whereis(Name),
+        _ = hide(Id, 16),
+        fun() -> ets:rename(Id, Name) end
+    end,
+    Owner = owner(Name),
+    is_atom(Name) andalso is_pid(Owner) andalso is_deleted(Name) andalso
+        rewind_names:give_up(Owner, {{table, Name}, fun() -> owner(Name) end}, Release).
 
 -spec access(term()) -> {own | other, ets:table_access()} | none.
 access(Table) ->

@@ -23,6 +23,7 @@ process_flag(_, Flag, Value) ->
 -spec process_flag(rewind_effects:site(), pid(), save_calls, non_neg_integer()) -> non_neg_integer().
 process_flag(_, Pid, Flag, Value) ->
     Speculative = rewind_effects:begin_change(),
+    _ = Speculative andalso rewind_ended:has_ended(Pid) andalso error(badarg, [Pid, Flag, Value]),
     Old = erlang:process_flag(Pid, Flag, Value),
     _ = Speculative andalso undo_if_alive(fun() -> erlang:process_flag(Pid, Flag, Old) end),
     Old.
@@ -33,6 +34,7 @@ group_leader(Site, Leader, Pid) when is_pid(Pid), node(Pid) =/= node() ->
     group_leader(Leader, Pid);
 group_leader(_, Leader, Pid) ->
     Before = is_pid(Pid) andalso rewind_effects:begin_change() andalso process_info(Pid, group_leader),
+    _ = is_tuple(Before) andalso rewind_ended:has_ended(Pid) andalso error(badarg, [Leader, Pid]),
     group_leader(Leader, Pid),
     _ = [undo_if_alive(fun() -> group_leader(Old, Pid) end) || {group_leader, Old} <- [Before]],
     true.

@@ -82,9 +82,20 @@ cancel_timer(_, Timer, Options) ->
                 {Timer, {erlang, To, _}} when not Speculative, not is_atom(To) -> erlang:cancel_timer(rewind_timer_notes:take(Timer), Options);
                 none when not Speculative -> erlang:cancel_timer(Timer, Options);
                 none -> answer(cancel_timer, Timer, defer(Timer), Manner);
-                Note -> answer(cancel_timer, Timer, disarm(Timer, Note, Speculative), Manner)
+                Note ->
+                    Left = not has_lapsed(Note) andalso disarm(Timer, Note, Speculative),
+                    answer(cancel_timer, Timer, Left, Manner)
             end
     end.
+
+%% The VM cancels a timer when the process that it points at ends.
+-spec has_lapsed(rewind_timer_notes:note()) -> boolean().
+has_lapsed({_, {erlang, To, _}}) when is_pid(To) ->
+    rewind_ended:has_ended(To);
+has_lapsed({_, {erlang, Name, {timeout, _, {_, _, To, _}}}}) when is_pid(To) ->
+    Name =:= worker() andalso (rewind_ended:has_ended(To) orelse not is_process_alive(To));
+has_lapsed(_) ->
+    false.
 
 -spec disarm(reference(), rewind_timer_notes:note(), Speculative :: boolean()) -> non_neg_integer() | false.
 disarm(_, cancelled, _) ->
@@ -139,7 +150,8 @@ read_timer(_, Timer, Options) ->
             case rewind_timer_notes:find(Timer) of
                 none -> answer(read_timer, Timer, erlang:read_timer(Timer), Manner);
                 cancelled -> answer(read_timer, Timer, false, Manner);
-                {Real, _} -> answer(read_timer, Timer, erlang:read_timer(Real), Manner)
+                {Real, _} = Note ->
+                    answer(read_timer, Timer, not has_lapsed(Note) andalso erlang:read_timer(Real), Manner)
             end
     end.
 

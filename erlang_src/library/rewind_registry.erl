@@ -2,7 +2,7 @@
 %% @doc Elixir's `Registry' learns of a process's end through a link, and an undone spawn cuts its links.
 -module(rewind_registry).
 
--export([awaits_exit/2, leave/1]).
+-export([awaits_exit/2, leave/1, with_value/1]).
 
 %% @doc Whether the link is a registry's, to an uninstrumented process: one that will not leave by itself.
 -spec awaits_exit(Linked :: pid(), pid()) -> boolean().
@@ -22,8 +22,7 @@ leave(Links) ->
 
 -spec leave_partition(pid()) -> term().
 leave_partition(Partition) ->
-    %% Not a literal, since the module is there only where Elixir is.
-    Module = list_to_existing_atom("Elixir.Registry"),
+    Module = module(),
     try
         {dictionary, Dictionary} = process_info(Partition, dictionary),
         [Registry | _] = proplists:get_value('$ancestors', Dictionary),
@@ -32,3 +31,15 @@ leave_partition(Partition) ->
         %% The registry has stopped, and the keys are gone with it.
         error:_ -> ok
     end.
+
+%% @doc A `via' name that the caller holds, in the form that registers it with its present value.
+-spec with_value(tuple()) -> {Registry :: atom(), Key :: term(), Value :: term()}.
+with_value(Name) ->
+    {Registry, Key} = {element(1, Name), element(2, Name)},
+    [Value] = (module()):values(Registry, Key, self()),
+    {Registry, Key, Value}.
+
+%% Not a literal, since the module is there only where Elixir is.
+-spec module() -> module().
+module() ->
+    list_to_existing_atom("Elixir.Registry").

@@ -245,7 +245,10 @@ look(Monitor, #call{pid = Pid} = Call) ->
                 take(Monitor, Call, Post, {exit, case is_late(Call) of true -> noproc; false -> Reason end})
             end;
         none ->
-            block(Monitor, Call, if node(Pid) =:= node() -> Pid; true -> 'receive' end)
+            case rewind_link:fatal_in_call() of
+                none -> block(Monitor, Call, if node(Pid) =:= node() -> Pid; true -> 'receive' end);
+                #post{message = {_, _, Reason}} = Signal -> take(Monitor, Call, Signal, {signal, Reason})
+            end
     end.
 
 %% That end may have been undone since, and this one be the call's own doing.
@@ -268,7 +271,7 @@ is_reply(Monitor, {Monitor, _}) -> true;
 is_reply(Monitor, {'DOWN', Monitor, _, _, _}) -> true;
 is_reply(_, _) -> false.
 
--type result() :: {reply, term()} | {exit, term()}.
+-type result() :: {reply | exit | signal, term()}.
 
 %% The reply may be withdrawn and another follow, so under a restore point the alias has to stay.
 -spec take(reference(), #call{}, #post{}, result()) -> term().
@@ -443,6 +446,7 @@ close(Monitor) ->
 -spec deliver(result(), #call{}) -> term().
 deliver({reply, ?OUTSIDER}, #call{site = Site, original = Original, pid = To}) -> outside(Site, Original, To);
 deliver({reply, Reply}, _) -> Reply;
+deliver({signal, Reason}, _) -> rewind_ending:die(Reason);
 deliver({exit, Reason}, Call) -> fail(Reason, Call).
 
 -spec fail(term(), #call{}) -> no_return().

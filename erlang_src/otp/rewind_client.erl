@@ -54,7 +54,9 @@ terminate(Site, {_, _, [Server, Reason, Timeout]} = Original) -> stop(Site, Orig
 stop(Site, {Module, Function, Arguments} = Original, Server, Reason, Timeout) ->
     _ = get(?STATE) =:= undefined orelse rewind_history:sync(),
     Target = rewind_state:is_speculative() andalso not (rewind_state:read())#state.untracked andalso rewind_callee:where(Server),
-    case if is_pid(Target), node(Target) =:= node() -> Target =/= self() andalso rewind_engine:ask({role, Target}); true -> rewind_cluster:role(Target) end of
+    case role(Target) of
+        ended ->
+            rewind_ended:as_dead(Server, fun(Dead) -> apply(Module, Function, [Dead | tl(Arguments)]) end);
         server ->
             Stop = fun() -> rewind_call:call(Site, Original, Target, system, {terminate, Reason}, Timeout) end,
             rewind_stack:attempt(Stop, fun
@@ -70,11 +72,23 @@ stop(Site, {Module, Function, Arguments} = Original, Server, Reason, Timeout) ->
             apply(Module, Function, Arguments)
     end.
 
+-spec role(term()) -> atom().
+role(Pid) when Pid =:= self() ->
+    unknown;
+role(Pid) when is_pid(Pid), node(Pid) =:= node() ->
+    case rewind_ended:has_ended(Pid) of
+        true -> ended;
+        false -> rewind_engine:ask({role, Pid})
+    end;
+role(Other) ->
+    rewind_cluster:role(Other).
+
 %% @doc One of the `start' functions. A managed server makes itself a spawn of its parent; this
 %% covers the others, and the parent's own link and monitor.
 -spec start(site(), original()) -> term().
 start(_, {Module, Function, Arguments}) ->
     Speculative = rewind_effects:begin_change(),
+    _ = [rewind_names:vacate(Name) || Speculative, Name <- names(Module, Arguments)],
     Result = apply(Module, Function, Arguments),
     case Result of
         {ok, Started} when Speculative -> _ = rewind_spawn:own(Started);
@@ -82,4 +96,20 @@ start(_, {Module, Function, Arguments}) ->
     end,
     _ = [rewind_monitor:note(Monitor, Pid, Pid, []) || {ok, {Pid, Monitor}} <- [Result]],
     _ = Speculative andalso rewind_history:sync(),
+    _ = [rewind_link:heed() || Speculative, {error, _} <- [Result]],
     Result.
+
+%% The name that a start registers: Erlang's first argument, or an option in Elixir's last.
+-spec names(module(), list()) -> [rewind_names:name()].
+names(_, [{Scope, _} = Name | _]) when Scope =:= local; Scope =:= global -> [Name];
+names(_, [{via, _, _} = Name | _]) -> [Name];
+names('Elixir.GenServer', [_, _]) -> [];
+names(Module, _) when Module =:= gen_server; Module =:= gen_statem; Module =:= gen_event -> [];
+names(Module, _) when Module =:= supervisor; Module =:= supervisor_bridge -> [];
+names(_, Arguments) ->
+    case lists:reverse(Arguments) of
+        [Options | _] when length(Options) >= 0 ->
+            [if is_atom(Name) -> {local, Name}; true -> Name end || {name, Name} <- Options];
+        _ ->
+            []
+    end.

@@ -61,6 +61,7 @@ is_runtime(?TIMERS) -> true;
 is_runtime(?HOOKED) -> true;
 is_runtime(?RECORDED) -> true;
 is_runtime(?STARTING) -> true;
+is_runtime(?ONCE_BACK) -> true;
 is_runtime(?GAP) -> true;
 is_runtime(?STATEM) -> true;
 is_runtime(_) -> false.

@@ -3,28 +3,41 @@
 -module(rewind_link).
 
 -export([link/2, unlink/2]).
--export([signals/3, is_trapped/1, fatal/1, fired/1, sever/1, restore/1]).
+-export([signals/3, is_trapped/1, fatal/1, fatal_in_call/0, heed/0, fired/1, sever/1, restore/1]).
 
 -include("../rewind_runtime.hrl").
 
-%% Dictionary key, during a rollback: the links to make again.
+%% Dictionary key, during a rollback: whether each link that it has touched was there before.
 -define(RELINKS, '$rewind_relinks').
 
 -spec link(rewind_effects:site(), pid() | port()) -> true.
 link(_, Other) ->
-    case rewind_effects:begin_change() andalso not is_linked(Other) of
-        false ->
-            link(Other);
+    Speculative = rewind_effects:begin_change(),
+    case Speculative andalso rewind_ended:has_ended(Other) of
         true ->
+            _ = traps_exits() orelse error(noproc, [Other]),
+            _ = rewind_send:send(self(), {'EXIT', Other, noproc}),
+            true;
+        false ->
+            Undoable = Speculative andalso not is_linked(Other),
             link(Other),
-            rewind_history:add_effect(fun() -> sever(Other) end, none),
-            rewind_monitor:watch_ended(Other, fun(Id) -> signals(Id, Other, noproc) end),
+            _ = Undoable andalso begin
+                rewind_history:add_effect(fun() -> sever(Other) end, none),
+                rewind_monitor:watch_ended(Other, fun(Id) -> signals(Id, Other, noproc) end)
+            end,
             true
     end.
 
 -spec unlink(rewind_effects:site(), pid() | port()) -> true.
 unlink(_, Other) ->
-    _ = rewind_effects:begin_change() andalso is_linked(Other) andalso rewind_history:add_effect(fun() -> relink(Other) end, none),
+    _ = rewind_effects:begin_change() andalso is_linked(Other) andalso begin
+        %% The signal of an end that the process knows of has arrived, and its message stays.
+        _ = [
+            rewind_send:send(self(), {'EXIT', Other, Reason})
+         || #{Other := {_, Reason}} <- [(rewind_state:read())#state.ended], rewind_ended:is_known(Other), traps_exits()
+        ],
+        rewind_history:add_effect(fun() -> relink(Other) end, none)
+    end,
     unlink(Other).
 
 %% @doc What the end of `From' means to a link, should there be one.
@@ -48,6 +61,29 @@ fatal(#state{stash = Stash, view = View}) ->
         false -> none
     end.
 
+%% @doc The same while it waits for a reply. An owner gets that first: if the call fails for the same
+%% end, its rollback saves it.
+-spec fatal_in_call() -> #post{} | none.
+fatal_in_call() ->
+    case rewind_state:read() of
+        #state{opened = false, transactions = []} = State -> fatal(State);
+        #state{} -> none
+    end.
+
+%% @doc Lets that signal take effect in a speculative process, outside a receive.
+-spec heed() -> ok.
+heed() ->
+    case fatal(rewind_state:read()) of
+        none ->
+            ok;
+        #post{message = {_, _, Reason}} = Post ->
+            case rewind_mailbox:join(Post, first) of
+                consumed -> rewind_ending:die(Reason);
+                retry -> heed();
+                {wait, _} -> ok
+            end
+    end.
+
 %% @doc The process has had the speculative signal, so it must not get the real one.
 -spec fired(pid()) -> ok.
 fired(From) ->
@@ -56,12 +92,13 @@ fired(From) ->
             {'EXIT', From, _} -> ok
         after 0 -> ok
         end,
-    rewind_history:add_effect(fun() -> relink(From) end, none).
+    rewind_history:add_effect(fun() -> relink(From) end, none),
+    rewind_ended:seen(From).
 
 %% @doc Undoes a link, and the message that it may have led to.
 -spec sever(pid() | port()) -> ok.
 sever(Other) ->
-    _ = [put(?RELINKS, maps:remove(Other, Links)) || #{} = Links <- [get(?RELINKS)]],
+    note(Other, false),
     case cut(Other) of
         alive -> rewind_discard:about([{exit, Other}]);
         unknown -> rewind_discard:signal({exit, Other})
@@ -79,15 +116,25 @@ cut(Other) ->
 %% Not at once: the link may be an undone one too, and the other end about to be killed.
 -spec relink(pid() | port()) -> term().
 relink(Other) ->
-    put(?RELINKS, case get(?RELINKS) of undefined -> #{Other => true}; Links -> Links#{Other => true} end).
+    note(Other, true).
+
+-spec note(pid() | port(), WasLinked :: boolean()) -> ok.
+note(Other, WasLinked) ->
+    put(?RELINKS, (case get(?RELINKS) of undefined -> #{}; Links -> Links end)#{Other => WasLinked}),
+    ok.
 
 %% @doc Ends the undoing of effects, by making the links that were there before.
 -spec restore(Vanished :: [pid()]) -> ok.
 restore(Vanished) ->
     case erase(?RELINKS) of
         undefined -> ok;
-        Links -> lists:foreach(fun link_again/1, maps:keys(maps:without(Vanished, Links)))
+        Links -> maps:foreach(fun restore/2, maps:without(Vanished, Links))
     end.
+
+%% One that has had the signal of this process's end links again, not knowing whose step the link was.
+-spec restore(pid() | port(), WasLinked :: boolean()) -> term().
+restore(Other, true) -> link_again(Other);
+restore(Other, false) -> rewind_ending:once_back(fun() -> unlink(Other) end).
 
 %% If the other has died meanwhile, its reason is no longer known. It may have been `normal', so a
 %% process that does not trap exits is left alive.

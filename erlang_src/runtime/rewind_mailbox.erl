@@ -4,7 +4,7 @@
 %% speculative ones.
 -module(rewind_mailbox).
 
--export([update/3, consume/5, consume_bare/2, operation/1, forget/1, purge/1, flush/0, flush_ahead/1]).
+-export([update/3, consume/5, join/2, consume_bare/2, operation/1, forget/1, purge/1, flush/0, flush_ahead/1]).
 -export([is_visible/2, matches/2, message/1, scan/3, inspect/1]).
 -export_type([match/0]).
 
@@ -158,6 +158,11 @@ consume(#post{id = Id, kind = Kind} = Post, Position, Place, Action, Drop) ->
             Refusal
     end.
 
+%% @doc The same, at a place that is not resumable.
+-spec join(#post{}, rewind_redelivery:position() | none) -> consumed | retry | {wait, rewind_nif:segment()}.
+join(Post, Position) ->
+    consume(Post, Position, #place{context = bottom, frames = [], resumable = false}, fun(_) -> ok end, none).
+
 %% @doc How the engine consumes a post of this kind.
 -spec operation(term()) -> take | observe.
 operation(direct) -> take;
@@ -170,8 +175,8 @@ offer(#place{resumable = true}) -> resumable;
 offer(#place{resumable = false}) -> not_resumable.
 
 -spec consumed(#post{}, rewind_redelivery:position() | none) -> ok.
-consumed(#post{kind = failed_call}, _) ->
-    ok;
+consumed(#post{kind = failed_call, from = From}, _) ->
+    rewind_ended:seen(From);
 consumed(Post, none) ->
     forget(Post);
 consumed(#post{kind = Kind, from = From} = Post, Position) ->
@@ -179,8 +184,8 @@ consumed(#post{kind = Kind, from = From} = Post, Position) ->
     rewind_history:add({received, Post, Position}),
     case Kind of
         exit -> rewind_link:fired(From);
-        {down, Monitor} -> rewind_monitor:fired(Monitor);
-        {alias, Alias} -> rewind_monitor:answered(Alias);
+        {down, Monitor} -> rewind_monitor:fired(Monitor), rewind_ended:seen(From);
+        {alias, Alias} -> rewind_monitor:answered(Alias), rewind_heir:inherit(Alias, Post#post.message);
         direct -> ok
     end.
 

@@ -83,7 +83,7 @@ demonitor(_, Ref, Options) ->
             Result;
         true ->
             #state{masked = Masked} = rewind_state:read(),
-            Found = not is_map_key(Ref, Masked) andalso not has_fired(Ref),
+            Found = not is_map_key(Ref, Masked) andalso not has_fired(Ref) andalso not has_ended(Ref),
             %% Without `flush', a message that is already there stays.
             _ = (Found orelse lists:member(flush, Options)) andalso fired(Ref),
             Found orelse not lists:member(info, Options)
@@ -98,6 +98,13 @@ are_options(Options) -> Options =:= [].
 has_fired(Ref) ->
     case monitors() of
         #monitors{by_ref = #{Ref := #monitor{pid = Pid}}} when node(Pid) =:= node() -> not is_process_alive(Pid);
+        #monitors{} -> false
+    end.
+
+-spec has_ended(reference()) -> boolean().
+has_ended(Ref) ->
+    case monitors() of
+        #monitors{by_ref = #{Ref := #monitor{pid = Pid}}} -> rewind_ended:is_known(Pid);
         #monitors{} -> false
     end.
 

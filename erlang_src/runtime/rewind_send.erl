@@ -72,6 +72,7 @@ post(To, Message) ->
             let_through(To),
             false;
         {_, Pid} when is_pid(Pid), node(Pid) =:= node() ->
+            _ = is_atom(To) andalso rewind_ended:has_ended(Pid) andalso error(badarg, [To, Message]),
             tell(Pid, {post, Pid, direct, intent(Message), Message});
         {_, none} ->
             false;

@@ -6,14 +6,14 @@
 -export([table/1]).
 
 -type functions() :: [{atom(), [arity()]}].
--type row() :: {functions(), {plain, module(), atom(), spread | packed}}.
+-type row() :: {functions(), {plain, module(), atom(), spread | packed | behind}}.
 
 -spec table(module()) -> [row()].
 table(Module) ->
-    undone(Module) ++
+    undone(Module) ++ lookups(Module) ++
         [
             {reported(Module), {plain, rewind_outside, act, packed}},
-            {addressed(Module), {plain, rewind_outside, address, packed}}
+            {addressed(Module), {plain, rewind_lookup, address, packed}}
         ].
 
 -spec undone(module()) -> [row()].
@@ -40,7 +40,7 @@ undone(ets) ->
         each([lookup, member, next, prev, next_lookup, prev_lookup, slot, select_count, safe_fixtable, to_dets], [2]) ++
             each([first, last, first_lookup, last_lookup, tab2list], [1]) ++ each([foldl, foldr], [3]) ++
             each([match, match_object, select, select_reverse, tab2file], [2, 3]) ++
-            [{lookup_element, [3, 4]}, {info, [1, 2]}, {all, [0]}],
+            [{lookup_element, [3, 4]}, {info, [1, 2]}, {all, [0]}, {whereis, [1]}],
     Tables = each([new, rename, setopts], [2]) ++ [{delete, [1]}, {give_away, [3]}, {file2tab, [1, 2]}],
     [
         {Writes, {plain, rewind_ets, write, packed}},
@@ -62,6 +62,28 @@ undone(io) ->
 undone(file) ->
     [{[{write, [2]}], {plain, rewind_outside, device, packed}}];
 undone(_) ->
+    [].
+
+%% The reads that a speculative end shows in.
+-spec lookups(module()) -> [row()].
+lookups(erlang) ->
+    Own = [{is_process_alive, [1]}, {process_info, [1, 2]}, {port_info, [1, 2]}, {registered, [0]}],
+    [
+        {Own, {plain, rewind_lookup, same, behind}},
+        {[{whereis, [1]}], {plain, rewind_lookup, holder, behind}},
+        {each([processes, ports], [0]), {plain, rewind_lookup, living, behind}}
+    ];
+lookups(global) ->
+    [
+        {[{whereis_name, [1]}], {plain, rewind_lookup, holder, behind}},
+        {[{registered_names, [0]}], {plain, rewind_lookup, same, behind}}
+    ];
+lookups(pg) ->
+    [{each([get_members, get_local_members], [1, 2]), {plain, rewind_lookup, living, behind}}];
+lookups(sys) ->
+    Asking = each([get_state, get_status, no_debug], [1, 2]) ++ each([log, log_to_file, statistics, trace], [2, 3]),
+    [{[{change_code, [4, 5]} | each([install, remove], [2, 3]) ++ Asking], {plain, rewind_lookup, ask, packed}}];
+lookups(_) ->
     [].
 
 -spec reported(module()) -> functions().

@@ -79,6 +79,8 @@ replacement(A, M, F, Args, Context, Otherwise) ->
             Otherwise;
         {plain, Module, Function, around} ->
             around(A, {M, F}, {Module, Function}, Args, Context);
+        {plain, Module, Function, behind} ->
+            behind(A, {M, F}, {Module, Function}, Args, Context);
         {Kind, Module, Function, Passing} ->
             Reach = maps:get(Kind, #{plain => never, resumable => resumable}),
             Pinned = (M =:= erlang orelse erlang:is_builtin(M, F, Arity)) andalso F =/= hibernate andalso F =/= apply,
@@ -98,6 +100,15 @@ around(A, {M, F}, {Module, Function}, Args, Context) ->
         {match, A, Result, rewind_pt_ast:invoke(A, never, M, F, Values)},
         rewind_pt_ast:invoke(A, never, Module, Function, [rewind_pt_ast:site(A, Context), Before, Result | Values]),
         Result
+    ]}.
+
+-spec behind(anno(), Original :: {module(), atom()}, Runtime :: {module(), atom()}, [tree()], context()) -> tree().
+behind(A, {M, F}, {Module, Function}, Args, Context) ->
+    [Result | Values] = [element(2, rewind_pt_ast:fresh(A, Context)) || _ <- [result | Args]],
+    {block, A, [
+        {match, A, {tuple, A, Values}, {tuple, A, Args}},
+        {match, A, Result, rewind_pt_ast:invoke(A, never, M, F, Values)},
+        rewind_pt_ast:invoke(A, never, Module, Function, [rewind_pt_ast:site(A, Context), Result | Values])
     ]}.
 
 -spec pass(spread | packed, anno(), module(), atom(), [tree()]) -> [tree()].

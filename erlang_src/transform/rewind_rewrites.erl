@@ -7,11 +7,13 @@
 %%
 %% With `around' the BIF stays in the caller, so that the compiler sees a fresh reference. The
 %% replacement takes the site, what `before/0' of its module gave, the BIF's result and the arguments.
+%% With `behind' the call stays too, so that it sees and blames its own caller. The replacement takes
+%% the site, the result and the arguments, and gives the value.
 -module(rewind_rewrites).
 
 -export([lookup/3]).
 
--type rewrite() :: {plain | resumable, module(), atom(), spread | packed | around}.
+-type rewrite() :: {plain | resumable, module(), atom(), spread | packed | around | behind}.
 
 -spec lookup(module(), atom(), arity()) -> rewrite() | none.
 lookup(Module, Function, Arity) ->
@@ -55,7 +57,7 @@ table(Behaviour) when Behaviour =:= gen_server; Behaviour =:= gen_statem ->
     ];
 table(sys) ->
     [{[{terminate, [2, 3]}], {resumable, rewind_client, same, packed}}];
-table(supervisor) ->
+table(Supervisor) when Supervisor =:= supervisor; Supervisor =:= supervisor_bridge ->
     [{[{start_link, [2, 3]}], {plain, rewind_client, start, packed}}];
 table(timer) ->
     [{[{sleep, [1]}], {resumable, rewind_receive, same, spread}}];

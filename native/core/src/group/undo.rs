@@ -230,6 +230,14 @@ impl<T> Group<T> {
                         rewind.receipts.push(receipt);
                     }
                 }
+                // It must not restore a link to a process that is about to be killed.
+                Step::Observe(ended)
+                    if self.members.get(&ended).and_then(|m| m.rewind.as_ref()).is_some_and(|r| r.vanish) =>
+                {
+                    if let Some(rewind) = self.members.get_mut(&id.pid).and_then(|member| member.rewind.as_mut()) {
+                        rewind.vanished.push(ended);
+                    }
+                }
                 Step::Commit(check) => out.reopened.push(check),
                 Step::Hook(Hook::Rollback, hook) => out.hooks.push((event.time, id.pid, hook)),
                 Step::Irreversible(action) => out.left_behind.push(action),

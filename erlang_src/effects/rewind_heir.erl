@@ -1,0 +1,155 @@
+%% @private
+%% @doc The heirs of ETS tables. The VM does not give an heir's data back, so the process that names the
+%% heir notes it, even while idle.
+%%
+%% An owner that ends speculatively posts the `ETS-TRANSFER' message with the table's identifier for an
+%% alias. Such a post is dropped when it is released, and the real message takes its place. If the heir
+%% receives it or uses the table before that, it takes the table over, and a rollback gives it back.
+-module(rewind_heir).
+
+-export([note/2, announce/0, is_due/1, inherit/2, outlives_owner/1]).
+
+-include("../rewind_runtime.hrl").
+
+%% Dictionary key: the size at which to look for deleted tables, and each table's data.
+-define(HEIRS, '$rewind_heirs').
+%% The data of the transfers that Rewind makes.
+-define(MOVED, '$rewind_moved').
+%% How long an owner that is back waits for its table.
+-define(PATIENCE, 1000).
+
+%% @doc These options have just been given to the table.
+-spec note(ets:table(), tuple() | [term()]) -> ok.
+note(Table, {heir, _, _} = Option) ->
+    note(Table, [Option]);
+note(Table, Options) when is_list(Options) ->
+    case [Data || {heir, _, Data} <- Options] of
+        [] ->
+            ok;
+        Given ->
+            {Limit, Notes} = sweep(get(?HEIRS)),
+            Id = if is_atom(Table) -> ets:whereis(Table); true -> Table end,
+            put(?HEIRS, {Limit, Notes#{Id => lists:last(Given)}}),
+            ok
+    end;
+note(_, _) ->
+    ok.
+
+-spec sweep({pos_integer(), Notes} | undefined) -> {pos_integer(), Notes} when Notes :: #{ets:tid() => term()}.
+sweep(undefined) ->
+    {16, #{}};
+sweep({Limit, Notes}) when map_size(Notes) < Limit ->
+    {Limit, Notes};
+sweep({_, Notes}) ->
+    Kept = maps:filter(fun(Id, _) -> info(Id, owner) =/= undefined end, Notes),
+    {max(16, 2 * map_size(Kept)), Kept}.
+
+%% @doc Tells the heirs of a process that has ended speculatively.
+-spec announce() -> ok.
+announce() ->
+    lists:foreach(fun announce/1, [Table || Table <- ets:all(), info(Table, owner) =:= self()]).
+
+-spec announce(ets:table()) -> term().
+announce(Table) ->
+    Heir = info(Table, heir),
+    Id = info(Table, id),
+    case is_pid(Heir) andalso Heir =/= self() andalso data(Id, Heir) of
+        false ->
+            ok;
+        {ok, Data} ->
+            rewind_ending:step({post, Heir, alias, tell, {Id, {'ETS-TRANSFER', Table, self(), Data}}});
+        unknown ->
+            rewind_nif:is_engaged(Heir) andalso
+                logger:warning(
+                    "~p inherits the table ~p from ~p only once that process's end is stable. To have it at once, "
+                    "name the heir in instrumented code of one of the two",
+                    [Heir, Table, self()]
+                )
+    end.
+
+%% The heir has the note if it made the table and gave it away.
+-spec data(ets:tid(), Heir :: pid()) -> {ok, term()} | unknown.
+data(Id, Heir) ->
+    case get(?HEIRS) of
+        {_, #{Id := Data}} ->
+            {ok, Data};
+        _ ->
+            Dictionary = [Entry || {_, Entries} <- [process_info(Heir, dictionary)], Entry <- Entries],
+            hd([{ok, Data} || {?HEIRS, {_, #{Id := Data}}} <- Dictionary] ++ [unknown])
+    end.
+
+%% @doc Whether the reference is a table that the caller is the heir of, and has not taken over.
+-spec is_due(reference()) -> boolean().
+is_due(Id) ->
+    info(Id, heir) =:= self() andalso info(Id, owner) =/= self().
+
+%% @doc For a table whose owner the caller knows to have ended. An heir that asks takes it over.
+-spec outlives_owner(ets:tid() | undefined) -> boolean().
+outlives_owner(Id) ->
+    case info(Id, heir) of
+        Heir when Heir =:= self() ->
+            %% The owner serves requests only after it has told its heirs.
+            _ = is_due(Id) andalso rewind_ended:delegate(info(Id, owner), fun() -> ok end),
+            rewind_history:sync(),
+            #state{stash = Stash, view = View} = rewind_state:read(),
+            case [Message || #post{kind = {alias, Ref}, message = Message} <- Stash ++ View, Ref =:= Id] of
+                [Transfer | _] -> inherit(Id, Transfer), is_tuple(rewind_send:send(self(), Transfer));
+                [] -> true
+            end;
+        Heir ->
+            is_pid(Heir) andalso is_process_alive(Heir) andalso not rewind_ended:has_ended(Heir)
+    end.
+
+%% @doc The caller has got this speculative message through an alias, which may be a table's.
+-spec inherit(reference(), term()) -> ok.
+inherit(Id, {'ETS-TRANSFER', Table, Owner, Data}) ->
+    Heir = self(),
+    _ = info(Id, id) =:= Id andalso begin
+        rewind_history:add_effect(fun() -> give_back(Id, Table, Owner, Data) end, none),
+        _ = rewind_ended:delegate(Owner, fun() -> hand_over(Id, Table, Heir, Data) end),
+        %% That transfer's message, or the real one if the end has turned stable first.
+        receive
+            {'ETS-TRANSFER', Table, Owner, _} -> ok
+        after 0 -> ok
+        end
+    end,
+    ok;
+inherit(_, _) ->
+    ok.
+
+%% The owner makes itself the heir, so the table comes back even from a process that is killed.
+-spec hand_over(ets:tid(), ets:table(), pid(), term()) -> term().
+hand_over(Id, Table, Heir, Data) ->
+    _ = take_back(Table, Heir, 0),
+    ets:setopts(Id, {heir, self(), ?MOVED}),
+    ets:give_away(Id, Heir, ?MOVED),
+    rewind_history:add_effect(fun() -> restore(Id, Table, Heir, Data) end, fun() -> take_back(Table, Heir, 0) end).
+
+%% The end may stand, and the table then be due again.
+-spec give_back(ets:tid(), ets:table(), pid(), term()) -> term().
+give_back(Id, Table, Owner, Data) ->
+    receive
+        {'ETS-TRANSFER', Table, Owner, ?MOVED} -> ok
+    after 0 -> ok
+    end,
+    catch ets:setopts(Id, {heir, self(), Data}) andalso ets:give_away(Id, Owner, ?MOVED).
+
+-spec restore(ets:tid(), ets:table(), pid(), term()) -> term().
+restore(Id, Table, Heir, Data) ->
+    _ = take_back(Table, Heir, case info(Id, owner) of Heir -> ?PATIENCE; _ -> 0 end),
+    catch ets:setopts(Id, {heir, Heir, Data}).
+
+-spec take_back(ets:table(), Heir :: pid(), timeout()) -> boolean().
+take_back(Table, Heir, Timeout) ->
+    receive
+        {'ETS-TRANSFER', Table, Heir, ?MOVED} -> true
+    after Timeout -> false
+    end.
+
+-spec info(term(), id | owner | heir) -> term().
+info(Table, Item) ->
+    try
+        ets:info(Table, Item)
+    catch
+        error:badarg -> undefined
+    end.
