@@ -36,7 +36,7 @@ init(Module, Argument) ->
     Init = fun() ->
         rewind_stack:protect(fun() -> Module:init(Argument) end, fun(Outcome) ->
             Closed = close_callback(Outcome),
-            rewind_proc_lib:acknowledge(),
+            rewind_proc_lib:initialised(Closed),
             rewind_stack:deliver(Closed)
         end)
     end,

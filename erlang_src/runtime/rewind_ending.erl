@@ -39,7 +39,7 @@ wait(Reason, Sleep) ->
 
 -spec stay(Reason :: term(), Sleep :: fun(() -> term())) -> ok.
 stay(Reason, Sleep) ->
-    case finish(Reason) of
+    case rewind_proc_lib:end_start(Reason) orelse finish(Reason) of
         ok ->
             rewind_heir:announce(),
             %% A watcher that comes after this look finds the end in the engine. One that came just

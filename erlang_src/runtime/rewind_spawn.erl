@@ -3,7 +3,7 @@
 %% engine knows it, and starts in a context so that it can be run again.
 -module(rewind_spawn).
 
--export([spawn/2, target/1, own/1, adopt/1, begin_at/3, vanish/0]).
+-export([spawn/2, target/1, own/1, adopt/1, adopt/2, begin_at/3, vanish/0]).
 
 -compile({no_auto_import, [spawn/2]}).
 
@@ -119,7 +119,11 @@ child(Parent, Go, Body, InitialCall) ->
 %% @doc Makes the caller a spawn of its parent, which is blocked until it has started.
 -spec adopt(pid()) -> rewind_nif:point() | none.
 adopt(Parent) ->
-    put(?STARTING, Parent),
+    adopt(Parent, none).
+
+-spec adopt(pid(), rewind_proc_lib:ticket()) -> rewind_nif:point() | none.
+adopt(Parent, Ticket) ->
+    put(?STARTING, {Parent, Ticket}),
     case rewind_nif:is_engaged(Parent) andalso rewind_engine:run({adopt, Parent}) of
         rewound -> vanish();
         Point when is_integer(Point) -> Point;
@@ -141,6 +145,6 @@ vanish() ->
     {links, Links} = process_info(self(), links),
     rewind_registry:leave(Links),
     _ = [unlink(Pid) || Pid <- Links, is_pid(Pid), not rewind_reaper:is_child(Pid, self())],
-    _ = [proc_lib:init_ack(Parent, {error, {rewind, rolled_back}}) || Parent <- [get(?STARTING)], is_pid(Parent)],
+    rewind_proc_lib:release_parent({error, {rewind, rolled_back}}),
     exit(self(), kill),
     exit(killed).
