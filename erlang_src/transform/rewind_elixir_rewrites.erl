@@ -7,18 +7,19 @@
 
 -define(GEN_SERVER, 'Elixir.Rewind.Standard.GenServer').
 -define(AGENT, 'Elixir.Rewind.Standard.Agent').
+-define(REGISTRY, 'Elixir.Rewind.Standard.Registry').
 -define(TWIN, 'Elixir.Rewind.Twins', call, packed).
 -define(START, {plain, rewind_client, start, packed}).
 -define(REPORTED, {plain, rewind_outside, act, packed}).
--define(ADDRESSED, {plain, rewind_outside, address, packed}).
+-define(ADDRESSED, {plain, rewind_lookup, address, packed}).
 
 -type functions() :: [{atom(), [arity()]}].
 
--spec table(module()) -> [{functions(), {plain | resumable, module(), atom(), spread | packed}}].
+-spec table(module()) -> [{functions(), {plain | resumable, module(), atom(), spread | packed | behind}}].
 table('Elixir.GenServer') ->
     [
         {[{call, [2, 3]}, {stop, [1, 2, 3]}, {multi_call, [2, 3, 4]}], {resumable, ?GEN_SERVER, same, spread}},
-        {[{cast, [2]}, {reply, [2]}, {abcast, [2, 3]}], {plain, ?GEN_SERVER, same, spread}},
+        {[{cast, [2]}, {reply, [2]}, {abcast, [2, 3]}, {whereis, [1]}], {plain, ?GEN_SERVER, same, spread}},
         {[{start, [2, 3]}, {start_link, [2, 3]}], ?START}
     ];
 table('Elixir.Agent') ->
@@ -35,12 +36,21 @@ table('Elixir.Process') ->
     Effects = any([send_after, cancel_timer, read_timer, register, unregister, flag, hibernate]),
     [
         {[{sleep, [1]}], {resumable, ?TWIN}},
+        {[{info, [1, 2]}], {plain, 'Elixir.Rewind.Standard.Process', same, behind}},
+        {[{'alive?', [1]}, {whereis, [1]}, {list, [0]}, {registered, [0]}], {plain, ?TWIN}},
         {[{alias, [0, 1]}, {get, [0]}, {get_keys, [0, 1]}, {group_leader, [2]} | Signals ++ Effects], {plain, ?TWIN}}
     ];
+table('Elixir.Port') ->
+    [{[{list, [0]} | any([open, close, command, connect, info, monitor, demonitor])], {plain, ?TWIN}}];
+table('Elixir.Node') ->
+    [{any([spawn, spawn_link, spawn_monitor]), {plain, ?TWIN}}];
 table('Elixir.Registry') ->
+    Changes = [{register, [3]}, {unregister, [2]}, {unregister_match, [3, 4]}, {update_value, [3]}],
     [
-        {[{register, [3]}, {unregister, [2]}, {unregister_match, [3, 4]}, {update_value, [3]}], {plain, 'Elixir.Rewind.Standard.Registry', change, packed}},
-        {[{start_link, [1]}], ?START},
+        {Changes, {plain, ?REGISTRY, change, packed}},
+        {any([lookup, match, keys, values, select, dispatch]), {plain, ?REGISTRY, read, packed}},
+        {any([count, count_match, count_select]), {plain, ?REGISTRY, read, packed}},
+        {[{start_link, [1, 2, 3]}], ?START},
         {[{put_meta, [3]}, {delete_meta, [2]}], ?REPORTED}
     ];
 table('Elixir.Enum') ->
@@ -50,13 +60,21 @@ table(Supervisor) when Supervisor =:= 'Elixir.Supervisor'; Supervisor =:= 'Elixi
         {[{start_link, [0, 1, 2, 3]}], ?START},
         {any([start_child, terminate_child, restart_child, delete_child, stop, async, async_nolink, async_stream, async_stream_nolink]), ?ADDRESSED}
     ];
+table('Elixir.PartitionSupervisor') ->
+    [{[{start_link, [1]}], ?START}, {[{stop, [1, 2, 3]}, {'resize!', [2]}], ?ADDRESSED}];
+table('Elixir.IO') ->
+    Writes = [{Name, [2]} || Name <- [puts, write, binwrite]] ++ [{inspect, [3]}],
+    [{Writes, {plain, 'Elixir.Rewind.Standard.IO', write, packed}}, {any([gets, getn, read, binread]), ?REPORTED}];
 table('Elixir.File') ->
-    Names = [write, open, cp, cp_r, copy, rename, rm, rm_rf, rmdir, mkdir, mkdir_p, touch, ln, ln_s, chmod, chown, chgrp, cd],
+    Names =
+        [write, open, close, cp, cp_r, copy, rename, rm, rm_rf, rmdir, mkdir, mkdir_p, touch, ln, ln_s] ++
+            [chmod, chown, chgrp, write_stat, cd],
     [{any(Names ++ [list_to_atom(atom_to_list(Name) ++ "!") || Name <- Names]), ?REPORTED}];
 table('Elixir.System') ->
     [{any([cmd, shell, put_env, delete_env]), ?REPORTED}];
 table('Elixir.Application') ->
-    [{any([put_env, put_all_env, delete_env, start, stop, ensure_started, ensure_all_started, load, unload]), ?REPORTED}];
+    Lifecycle = [start, stop, ensure_started, ensure_all_started, load, ensure_loaded, unload],
+    [{any([put_env, put_all_env, delete_env | Lifecycle]), ?REPORTED}];
 table('Elixir.Rewind') ->
     [{[{irreversible, [1]}], {resumable, rewind_effects, same, spread}}];
 table('Elixir.Rewind.Compiler') ->

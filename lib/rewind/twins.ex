@@ -5,6 +5,8 @@ defmodule Rewind.Twins do
 
   @twins %{
     Agent.Server => Rewind.Twin.Agent.Server,
+    Node => Rewind.Twin.Node,
+    Port => Rewind.Twin.Port,
     Process => Rewind.Twin.Process,
     Task => Rewind.Twin.Task,
     Task.Supervised => Rewind.Twin.Task.Supervised

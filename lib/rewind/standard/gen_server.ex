@@ -29,6 +29,14 @@ defmodule Rewind.Standard.GenServer do
     end)
   end
 
+  @spec whereis(site, GenServer.server()) :: pid | {atom, node} | nil
+  def whereis(_site, pid) when is_pid(pid), do: pid
+
+  def whereis(_site, server) do
+    found = GenServer.whereis(server)
+    if :rewind_ended.has_ended(found), do: nil, else: found
+  end
+
   @spec abcast(site, [node], atom, term) :: :abcast
   def abcast(site, nodes \\ [node() | Node.list()], name, request)
       when is_list(nodes) and is_atom(name) do
