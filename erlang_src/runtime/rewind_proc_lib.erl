@@ -31,15 +31,17 @@ run(Start, [M, F, A | Rest]) ->
         false ->
             apply(proc_lib, Start, [M, F, A | Rest]);
         true ->
-            Ticket = atomics:new(1, []),
-            Result = apply(proc_lib, Start, [?MODULE, child, [self(), Ticket, M, F, A] | Rest]),
+            {Ticket, Alias} = {atomics:new(1, []), alias()},
+            Result = apply(proc_lib, Start, [?MODULE, child, [{self(), Alias}, Ticket, M, F, A] | Rest]),
+            %% A child that is killed for a timeout may introduce itself too late.
+            unalias(Alias),
             _ = [
                 rewind_history:add_effect(fun() -> rewind_monitor:remove(Monitor) end, none)
              || Start =:= start_monitor, {_, Monitor} <- [Result]
             ],
             Ended = not is_first(Ticket),
             receive
-                {Ticket, Child} ->
+                {Alias, Child} ->
                     rewind_history:add_effect(fun() -> rewind_link:sever(Child) end, none),
                     _ = Ended andalso flush_ack(Child)
             after 0 -> ok
@@ -64,10 +66,10 @@ finish(Result) ->
 is_first(none) -> true;
 is_first(Ticket) -> atomics:exchange(Ticket, 1, 1) =:= 0.
 
--spec child(pid(), ticket(), module(), atom(), list()) -> term().
-child(Parent, Ticket, M, F, A) ->
+-spec child({Parent :: pid(), Alias :: reference()}, ticket(), module(), atom(), list()) -> term().
+child({Parent, Alias}, Ticket, M, F, A) ->
     put('$initial_call', {M, F, length(A)}),
-    Parent ! {Ticket, self()},
+    Alias ! {Alias, self()},
     rewind_spawn:begin_at(bottom, rewind_spawn:adopt(Parent, Ticket), fun() -> apply(M, F, A) end).
 
 -spec init_ack(rewind_effects:site(), {proc_lib, init_ack, list()}) -> ok.

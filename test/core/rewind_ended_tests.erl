@@ -35,6 +35,11 @@ outcome(Fun) ->
 flush() ->
     receive Message -> [Message | flush()] after 0 -> [] end.
 
+%% OTP 25 counts only what has arrived by the end of the last receive.
+queued() ->
+    receive never -> ok after 0 -> ok end,
+    element(2, process_info(self(), message_queue_len)).
+
 anonymous(Term) when is_pid(Term); is_port(Term); is_reference(Term); is_function(Term) -> '_';
 anonymous([{_, _, _, [{file, _} | _]} | _]) -> stack;
 anonymous([Head | Tail]) -> [anonymous(Head) | anonymous(Tail)];
@@ -126,7 +131,7 @@ signals_that_it_has_sent_stay_and_new_ones_say_noproc_case() ->
     Setup = fun(Pid) -> process_flag(trap_exit, true), link(Pid), monitor(process, Pid) end,
     {{Gone, Messages}, []} = same(Setup, fun(Pid, Monitor) ->
         stop(Pid),
-        until(fun() -> process_info(self(), message_queue_len) =:= {message_queue_len, 2} end),
+        until(fun() -> queued() =:= 2 end),
         Gone = {process_info(self(), [links, monitors]), demonitor(Monitor, [info])},
         unlink(Pid),
         link(Pid),
@@ -272,6 +277,7 @@ own_mailbox_shows_what_a_receive_would_find_case() ->
         Me = self(),
         tell(Me, stable),
         runner:run(Pid, fun() -> Me ! first, Me ! second end),
+        _ = queued(),
         Full = process_info(Me, [message_queue_len, messages]),
         receive stable -> ok end,
         {Full, process_info(Me, messages), lists:keyfind(message_queue_len, 1, process_info(Me))}
