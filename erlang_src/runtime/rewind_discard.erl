@@ -73,6 +73,7 @@ discard(Subjects) ->
     _ = Everywhere =:= [] orelse flush(Of(down), Of(alias), Of(from), Of(exit)),
     ok.
 
+%% Not `map_get', which can corrupt a message when it fails in a guard; see `rewind_mailbox:scan/3'.
 -spec flush(Keys, Keys, Keys, Keys) -> ok when Keys :: #{term() => true}.
 flush(Downs, Aliases, Froms, Exits) ->
     receive
