@@ -104,7 +104,9 @@ scan(Match, {Limit, Parked}, Timeout) ->
                     {ok, Message, Skipped};
                 false ->
                     put(?SKIPPED, Skipped + 1),
-                    nomatch
+                    %% A map operation that fails in a guard leaves its argument as the process's last error, and
+                    %% the collector would move that out of the skipped message. To catch an exception clears it.
+                    try throw(nomatch) catch throw:Skip -> Skip end
             end
     end,
     %% Loads the module that `Select' calls, since to load one is to receive.
