@@ -134,7 +134,13 @@ restore(Vanished) ->
 %% One that has had the signal of this process's end links again, not knowing whose step the link was.
 -spec restore(pid() | port(), WasLinked :: boolean()) -> term().
 restore(Other, true) -> link_again(Other);
-restore(Other, false) -> rewind_ending:once_back(fun() -> unlink(Other) end).
+restore(Other, false) -> rewind_ending:once_back(fun() -> unlink_again(Other) end).
+
+%% A link is a signal, and `unlink/1' does nothing about one that has not been fetched.
+-spec unlink_again(pid() | port()) -> true.
+unlink_again(Other) ->
+    _ = rewind_mailbox:inspect(message_queue_len),
+    unlink(Other).
 
 %% If the other has died meanwhile, its reason is no longer known. It may have been `normal', so a
 %% process that does not trap exits is left alive.

@@ -248,7 +248,7 @@ a_malformed_packet_is_refused_and_harms_nothing_case() ->
         T = rewind:check(),
         log_server:put(Server, x),
         Partner = rewind_carrier:find(name(b)),
-        Bad = [{<<"junk">>, []}, {<<"RWC", 1, 255, 255>>, []}, {<<"RWC", 1, 1, 0>>, [{send, Server, y}]}, {no_bytes, []}, {<<"RWC", 1, 1, 0>>, [junk]}],
+        Bad = [{<<"junk">>, []}, {<<"RWC", 2, 255, 255>>, []}, {<<"RWC", 2, 1, 0>>, [{send, Server, y}]}, {no_bytes, []}, {<<"RWC", 2, 1, 0>>, [junk]}],
         Lines = at(b, fun() ->
             rewind_test:logged(fun() ->
                 [begin tell(rewind_carrier:find(name(a)), {packet, Partner, Bytes, Bodies}), element(2, expect(logged)) end || {Bytes, Bodies} <- Bad]
