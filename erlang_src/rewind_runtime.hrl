@@ -16,6 +16,8 @@
 -define(TIMERS, '$rewind_timers').
 %% Where a gen_statem's engine stands; see rewind_statem.hrl.
 -define(STATEM, '$rewind_statem').
+%% The process whose exit stops the behaviour, if it was started with a link.
+-define(PARENT, '$rewind_parent').
 %% Present if the process may have hooks that have not run.
 -define(HOOKED, '$rewind_hooked').
 %% Present if the process may be on a tape; see rewind_record.

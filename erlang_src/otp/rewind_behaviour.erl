@@ -9,9 +9,6 @@
 
 -include("../rewind_runtime.hrl").
 
-%% The process whose exit stops the behaviour, if it was started with a link.
--define(PARENT, '$rewind_parent').
-
 %% @doc Whether this call of `Module:init/1' is the engine's.
 -spec starting(module()) -> boolean().
 starting(Module) ->

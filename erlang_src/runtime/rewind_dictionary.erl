@@ -65,6 +65,7 @@ is_runtime(?TRACED) -> true;
 is_runtime(?ONCE_BACK) -> true;
 is_runtime(?GAP) -> true;
 is_runtime(?STATEM) -> true;
+is_runtime(?PARENT) -> true;
 is_runtime(_) -> false.
 
 -spec is_hidden(term()) -> boolean().

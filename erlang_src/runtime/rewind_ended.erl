@@ -75,22 +75,13 @@ await_exit(Pid, Monitor, Deadline) ->
     receive
         {'DOWN', Monitor, _, _, _} -> ok
     after ?LOOK ->
-        case rewind_receive:remaining(Deadline) =:= 0 orelse is_calling_me(Pid) of
+        case rewind_receive:remaining(Deadline) =:= 0 orelse rewind_reaper:is_calling_me(Pid, [gen, rewind_call]) of
             true ->
                 demonitor(Monitor, [flush]),
                 ok;
             false ->
                 await_exit(Pid, Monitor, Deadline)
         end
-    end.
-
--spec is_calling_me(pid()) -> boolean().
-is_calling_me(Pid) ->
-    case process_info(Pid, [current_function, monitors]) of
-        [{_, {Module, _, _}}, {_, Monitors}] when Module =:= gen; Module =:= rewind_call ->
-            lists:member({process, self()}, Monitors);
-        _ ->
-            false
     end.
 
 %% @doc Makes a call about a process that is really dead, so that it fails in its own way. An

@@ -3,7 +3,7 @@
 %% not while a link would carry that to a process that stays.
 -module(rewind_reaper).
 
--export([await/2, reap/1, kill/1, is_child/2]).
+-export([await/2, reap/1, kill/1, is_child/2, is_calling_me/2]).
 
 %% How long a rollback waits for busy processes to catch up with it.
 -define(PATIENCE, 1000).
@@ -62,16 +62,18 @@ is_child(Pid, Parent) ->
 await_restored(Proxy, _, _) when is_integer(Proxy) ->
     rewind_hooks:expect();
 await_restored(Pid, Deadline, Round) ->
-    case rewind_engine:ask({restoring, Pid}) =:= true andalso not is_calling_me(Pid, Round) andalso pause(Deadline, Round) of
+    %% A call through uninstrumented code cannot be woken, and is not answered while the owner waits.
+    IsComing = rewind_engine:ask({restoring, Pid}) =:= true andalso not (Round >= ?SPINS andalso is_calling_me(Pid, [gen])),
+    case IsComing andalso pause(Deadline, Round) of
         true -> await_restored(Pid, Deadline, Round + 1);
         false -> ok
     end.
 
-%% A call through uninstrumented code cannot be woken, and is not answered while the owner waits.
--spec is_calling_me(pid(), Round :: non_neg_integer()) -> boolean().
-is_calling_me(Pid, Round) ->
-    case Round >= ?SPINS andalso process_info(Pid, [current_function, monitors]) of
-        [{_, {gen, do_call, _}}, {_, Monitors}] -> lists:member({process, self()}, Monitors);
+%% @doc Whether the process waits for the caller in one of these modules.
+-spec is_calling_me(pid(), [module()]) -> boolean().
+is_calling_me(Pid, Modules) ->
+    case process_info(Pid, [current_function, monitors]) of
+        [{_, {Module, _, _}}, {_, Monitors}] -> lists:member(Module, Modules) andalso lists:member({process, self()}, Monitors);
         _ -> false
     end.
 

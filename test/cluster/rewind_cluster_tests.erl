@@ -22,6 +22,27 @@ commit_and_rollback_reach_every_hop_and_come_back_case() ->
         ?assertEqual([[kept] || _ <- Servers], [state(Server) || Server <- Servers])
     end).
 
+read_in_a_nested_transaction_that_fails_is_protected_on_other_nodes_case() ->
+    on(a, fun() -> ?assertEqual([[], [overdrawn]], write_skew:run([server(b), server(c)])) end).
+
+%% A transaction that has committed may be resumed by a neighbour's failure, and then fail itself.
+every_acknowledged_commit_is_there_when_outcomes_depend_on_what_was_read_case() ->
+    Servers = [on(Name, fun log_server:start/0) || Name <- [a, b, a, b, a, b]],
+    Add = fun(Server) -> log_server:run(Server, fun(_, Log) -> {reply, make_ref(), [x | Log]} end) end,
+    Pay = fun(Picked) ->
+        catch rewind:transaction(fun() -> [erlang:phash2(Add(S), 10) =:= 0 andalso throw(declined) || S <- Picked], paid end)
+    end,
+    Client = fun(Seed) ->
+        rand:seed(exsss, Seed),
+        Plans = [[lists:nth(rand:uniform(6), Servers) || _ <- [1, 2, 3, 4]] || _ <- lists:seq(1, 500)],
+        [{plain:apply(fun() -> Pay(Picked) end), rewind:active()} || Picked <- Plans]
+    end,
+    Running = [spawn_on(Name, fun() -> Client(Seed) end) || {Seed, Name} <- [{1, a}, {2, b}]],
+    Outcomes = lists:append([Told || Client1 <- Running, {ok, Told} <- [result(Client1)]]),
+    ?assertEqual({1000, [{declined, []}, {paid, []}]}, {length(Outcomes), lists:usort(Outcomes)}),
+    Held = lists:append([on(a, fun() -> log_server:read(Server) end) || Server <- Servers]),
+    ?assertEqual(4 * length([paid || {paid, _} <- Outcomes]), length(Held)).
+
 recording_has_the_steps_of_its_own_node_case() ->
     recorded:build(),
     File = filename:absname(recorded:file()),

@@ -56,26 +56,28 @@ defaults_come_from_the_application_environment_and_options_override_them_case() 
     end),
     with_default(timeout, soon, fun() -> ?assertError({rewind, {bad_option, timeout}}, rewind:check()) end).
 
-%% The flood is 40 MB, and the server is killed at 16 MB.
+%% The flood is 5,000,000 words, of which the 1,000 events that may be kept are some 290,000.
 flood_behind_a_forgotten_checkpoint_is_bounded_and_served_exactly_once_case() ->
     Server = log_server:start(),
-    %% The whole flood is 5,000,000 words. The cap counts the collector's space too, some five times what is live.
-    in(Server, fun() -> process_flag(max_heap_size, #{size => 2000000, error_logger => false}) end),
-    T = rewind:check(#{max_events => 300}),
+    %% The cap counts the collector's empty space too. That of an old generation depends on timing, so there is none.
+    in(Server, fun() -> process_flag(fullsweep_after, 0), process_flag(max_heap_size, #{size => 2000000, error_logger => false}) end),
+    T = rewind:check(#{max_events => 1000}),
     log_server:put(Server, undone),
     Padding = lists:seq(1, count(tally()) + 124),
     Payload = {'$gen_cast', {run, fun(Log) -> put(served, get(served) + hd(Padding)), {noreply, Log} end}},
-    outside(fun() ->
+    Live = outside(fun() ->
         tell(Server, {'$gen_cast', {run, fun(Log) -> put(served, 0), {noreply, Log} end}}),
         [
             begin
                 [tell(Server, Payload) || _ <- lists:seq(1, 200)],
-                plain(sys, get_state, [Server])
+                plain(sys, get_state, [Server]),
+                garbage_collect(Server),
+                proplists:get_value(recent_size, element(2, process_info(Server, garbage_collection_info)))
             end
          || _ <- lists:seq(1, 100)
-        ],
-        ok
+        ]
     end),
+    ?assertMatch({Peak, Last} when Peak > 200000 andalso Peak < 320000 andalso Last < 1000, {lists:max(Live), lists:last(Live)}),
     ?assertEqual(#{status => rolled_back, cause => max_events}, rewind:info(T)),
     ?assertError({rewind, {rolled_back, max_events}}, rewind:commit(T)),
     ?assertEqual({20000, []}, {in(Server, fun() -> get(served) end), log_server:read(Server)}).

@@ -145,6 +145,13 @@ defmodule Rewind.StandardTest do
       assert Plain.run({Task, :await, [task]}) == {:ok, [owner]}
     end
 
+    test "the awaited reply of a supervised one is not delivered again" do
+      {:ok, supervisor} = Task.Supervisor.start_link()
+      quote = fn -> Task.await(Task.Supervisor.async_nolink(supervisor, fn -> :quote end)) end
+      assert undo(quote) == :quote
+      assert receive(do: (message -> message), after: (0 -> :none)) == :none
+    end
+
     test "one under a Task.Supervisor is reported as irreversible" do
       {:ok, supervisor} = Task.Supervisor.start_link()
       work = fn -> Task.await(Task.Supervisor.async(supervisor, fn -> :done end)) end

@@ -56,3 +56,44 @@ client([A, B] = Servers, Client, [N | Ns], Fault) ->
     catch
         error:{rewind, {rolled_back, lost}} -> client(Servers, Client, Ns, Fault)
     end.
+
+workers() -> [whereis(rewind_worker:name_for(N)) || N <- lists:seq(0, 7)].
+
+%% What is sent to the alias of an outsider is held, and a worker sends it on.
+workers_killed_in_the_middle_of_a_release_lose_nothing_case() ->
+    {Test, Count} = {self(), 50000},
+    Receiver = start(fun() ->
+        tell(Test, {alias, effects_test:plain(erlang, alias, [])}),
+        First = plain:recv(60000),
+        [exit(Worker, kill) || Worker <- workers()],
+        [First | [plain:recv(5000) || _ <- lists:seq(2, Count)]] =:= [{ok, N} || N <- lists:seq(1, Count)]
+    end),
+    Alias = expect(alias),
+    rewind:transaction(fun() -> lists:foreach(fun(N) -> Alias ! N end, lists:seq(1, Count)) end, #{max_events => infinity}),
+    ?assert(await(Receiver)).
+
+signal_of_a_killed_process_stays_behind_its_released_message_case() ->
+    Test = self(),
+    Sender = cell:start(),
+    Watcher = start(fun() ->
+        monitor(process, Sender),
+        tell(Test, {alias, alias()}),
+        expect(go),
+        [receive Message -> element(1, Message) end || _ <- [first, second]]
+    end),
+    Alias = expect(alias),
+    Workers = workers(),
+    [erlang:suspend_process(Worker) || Worker <- Workers],
+    Owner = start(fun() ->
+        T = rewind:check(),
+        cell:run(Sender, fun(Log) -> Alias ! {last_words}, {ok, Log} end),
+        tell(Test, committing),
+        rewind:commit(T)
+    end),
+    expect(committing),
+    until(fun() -> maps:get(checkpoints, rewind:stats()) =:= 0 end),
+    outside(fun() -> exit(Sender, kill), dead(Sender) end),
+    tell(Watcher, go),
+    timer:sleep(20),
+    [erlang:resume_process(Worker) || Worker <- Workers],
+    ?assertEqual({ok, [last_words, 'DOWN']}, {await(Owner), await(Watcher)}).

@@ -71,3 +71,16 @@ first_match_in_a_node_takes_the_right_message_case() ->
     _ = [tell(self(), Message) || Message <- [Wake, item]],
     ?assertEqual({ok, item, 0}, rewind_mailbox:scan(fun(Message) -> Message =:= item end, {infinity, false}, 0)),
     ?assertEqual([Wake], rewind_test:mailbox()).
+
+%% A guard that fails in `map_get/2' makes the VM keep a pointer into the message, which it then moves.
+failing_map_guard_leaves_a_skipped_message_whole_case() ->
+    Test = self(),
+    Skip = fun() ->
+        Self = self(),
+        outside(fun() -> tell(Self, {lists:seq(1, 3), x}) end),
+        garbage_collect(),
+        receive {Key, _} when map_get(Key, #{a => 1, b => 2}) =:= 1 -> ok after 0 -> ok end
+    end,
+    Run = fun() -> rewind:transaction(Skip), garbage_collect(), tell(Test, {left, rewind_test:mailbox()}) end,
+    spawn_opt(Run, [{message_queue_data, off_heap}]),
+    ?assertEqual([{[1, 2, 3], x}], expect(left)).

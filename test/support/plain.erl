@@ -2,7 +2,7 @@
 -module(plain).
 
 
--export([call/2, apply/1, swallow/1, recv/1, eval/2, server/0, supervise/1, child/1]).
+-export([call/2, apply/1, swallow/1, recv/1, eval/2, server/0, relay/0, supervise/1, child/1]).
 -export([init/1, handle_call/3, handle_cast/2]).
 
 call(Server, Request) -> gen_server:call(Server, Request, 60000).
@@ -31,6 +31,11 @@ server() ->
     {ok, Pid} = gen_server:start(?MODULE, server, []),
     Pid.
 
+%% Answers each call, which is a fun, with its value.
+relay() ->
+    {ok, Pid} = gen_server:start(?MODULE, relay, []),
+    Pid.
+
 supervise(Start) ->
     {ok, Supervisor} = supervisor:start_link(?MODULE, {supervisor, Start}),
     unlink(Supervisor),
@@ -41,7 +46,9 @@ child(Supervisor) ->
     Pid.
 
 init(server) -> {ok, []};
+init(relay) -> {ok, relay};
 init({supervisor, Start}) -> {ok, {#{intensity => 10}, [#{id => child, start => Start, shutdown => 60000}]}}.
 
+handle_call(Fun, _, relay) -> {reply, Fun(), relay};
 handle_call(Request, _, Log) -> {reply, Log ++ [Request], Log ++ [Request]}.
 handle_cast(Request, Log) -> {noreply, Log ++ [Request]}.
