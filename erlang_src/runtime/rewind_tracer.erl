@@ -42,10 +42,15 @@ enable(none, 0) ->
         error:badarg -> false
     end;
 enable(none, _) ->
-    erlang:trace_info(self(), tracer) =:= {tracer, ?TRACER};
+    is_ours(self());
 enable(Session, _) ->
     _ = sessions(process, [Session, self(), true, ?FLAGS]),
     true.
+
+%% Not a match on the result, since its published type lacks this form.
+-spec is_ours(pid()) -> boolean().
+is_ours(Pid) ->
+    lists:member(erlang:trace_info(Pid, tracer), [{tracer, ?TRACER}]).
 
 -spec session() -> term().
 session() ->
@@ -72,7 +77,7 @@ sessions(Function, Arguments) ->
 %% @doc `erlang:trace/3', which must not fail for Rewind's being the tracer already.
 -spec make_way(rewind_effects:site(), {erlang, trace, list()}) -> non_neg_integer().
 make_way(_, {erlang, trace, [Pid, How, Flags]}) ->
-    IsOurs = is_pid(Pid) andalso node(Pid) =:= node() andalso erlang:trace_info(Pid, tracer) =:= {tracer, ?TRACER},
+    IsOurs = is_pid(Pid) andalso node(Pid) =:= node() andalso is_ours(Pid),
     _ = IsOurs andalso erlang:trace(Pid, false, [all]),
     try
         erlang:trace(Pid, How, Flags)

@@ -77,6 +77,8 @@ signal_of_a_killed_process_stays_behind_its_released_message_case() ->
     Sender = cell:start(),
     Watcher = start(fun() ->
         monitor(process, Sender),
+        %% Until its first receive it is an outsider.
+        none = effects_test:next(),
         tell(Test, {alias, alias()}),
         expect(go),
         [receive Message -> element(1, Message) end || _ <- [first, second]]

@@ -78,7 +78,7 @@ fn token_of(tag: Term<'_>) -> u64 {
         let (left, right) = term.list_get_cell().or_else(|_| term.decode::<(Term<'_>, Term<'_>)>()).ok()?;
         reference(left, depth - 1).or_else(|| reference(right, depth - 1))
     }
-    reference(tag, 2).map_or(0, |reference| u64::from(reference.hash_internal(0)))
+    reference(tag, 2).map_or(0, |reference| reference.hash_internal(0))
 }
 
 fn token<'a>(env: Env<'a>, [tag]: [Term<'a>; 1]) -> NifResult<Term<'a>> {

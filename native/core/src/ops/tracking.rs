@@ -34,9 +34,10 @@ impl<T> Ops<'_, T> {
         let result = match (posted, abort) {
             (Err(Error::Stable), Some(abort)) if stamp.is_undone() => {
                 match author.filter(|author| author.pid == call.caller) {
-                    Some(caller) => {
-                        self.in_any_group(&caller, |group| Ok(group.abort(self, caller.pid, abort, true)))?
-                    }
+                    Some(caller) => self.in_any_group(&caller, |group| {
+                        group.abort(self, caller.pid, abort, true);
+                        Ok(())
+                    })?,
                     None => self.host.deliver(call.caller, &abort),
                 }
                 Err(Error::Rewound)
