@@ -65,7 +65,7 @@ arrive({?WAKE, Id}) ->
 arrive(Message) ->
     %% The engine would not pass on the exit signal of the process that it takes for its parent.
     _ = is_for_engine(Message) andalso erase(?PARENT),
-    Items = rewind_tracking:admit(#bare{message = Message, unread = true}),
+    {Items, []} = rewind_tracking:admit(#bare{message = Message, unread = true}, []),
     #state{stash = Stash} = State = rewind_state:read(),
     rewind_state:write(State#state{stash = Stash ++ Items}),
     rewind_history:absorb(),
@@ -95,8 +95,8 @@ next(Place, Resume) ->
             _ = rewind_state:is_speculative() andalso rewind_history:add({received, Bare, first}),
             next(Place, Resume);
         #state{stash = [#bare{unread = true} = Bare | Stash]} ->
-            Items = rewind_tracking:admit(Bare),
-            rewind_state:write((rewind_state:read())#state{stash = Items ++ Stash}),
+            {Items, Rest} = rewind_tracking:admit(Bare, Stash),
+            rewind_state:write((rewind_state:read())#state{stash = Items ++ Rest}),
             next(Place, Resume);
         #state{stash = [#bare{message = Message} = Bare | Stash]} = State ->
             rewind_state:write(State#state{stash = Stash}),
@@ -172,9 +172,16 @@ finish(Reason) ->
 -spec track_stashed(Old :: non_neg_integer()) -> [pid()].
 track_stashed(Old) ->
     {Before, New} = lists:split(Old, (rewind_state:read())#state.stash),
-    Looked = lists:flatmap(fun rewind_tracking:admit/1, New),
+    Looked = admit_all(New),
     rewind_state:release((rewind_state:read())#state{stash = Before ++ Looked}),
     [Caller || #bare{message = {'$gen_call', {Caller, _}, _}} <- New, is_pid(Caller), node(Caller) =:= node()].
+
+-spec admit_all([#bare{} | #post{}]) -> [#bare{} | #post{}].
+admit_all([]) ->
+    [];
+admit_all([Item | Behind]) ->
+    {Items, Rest} = rewind_tracking:admit(Item, Behind),
+    Items ++ admit_all(Rest).
 
 %% An order from its supervisor cannot wait. A caller has to hear of the end even if it is stable,
 %% since the checkpoint that the end waits for may be blocked on it.

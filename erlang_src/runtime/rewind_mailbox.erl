@@ -103,14 +103,14 @@ scan(Match, {Limit, Parked}, Timeout) ->
                 true ->
                     {ok, Message, Skipped};
                 false ->
-                    put(?SKIPPED, Skipped + 1),
+                    _ = rewind_redelivery:stays(Message) orelse put(?SKIPPED, Skipped + 1),
                     %% A map operation that fails in a guard leaves its argument as the process's last error, and
                     %% the collector would move that out of the skipped message. To catch an exception clears it.
                     try throw(nomatch) catch throw:Skip -> Skip end
             end
     end,
-    %% Loads the module that `Select' calls, since to load one is to receive.
-    false = rewind_purge:is_purged(none),
+    %% Loads the modules that `Select' calls, since to load one is to receive.
+    false = rewind_purge:is_purged(none) orelse rewind_redelivery:stays(none),
     Result = rewind_select:first(Select, Timeout),
     case {Result, erase(?SKIPPED)} of
         {timeout, Skipped} -> {timeout, Skipped};

@@ -50,8 +50,9 @@
     | {'end', Reason :: term()}
     | {notice, Ended :: pid(), Watcher :: pid()}
     | {notice, Ended :: pid(), Watcher :: pid(), ReasonForTrackedCall :: term()}
-    | {track, gen_server:from(), Request :: term(), Abort :: term()}
+    | {track, gen_server:from(), Request :: term(), Abort :: term(), StandIn :: fun(() -> term()) | none}
     | {untrack, gen_server:from()}
+    | starting
     | {hook, on_commit | on_rollback, fun(() -> term())}
     | {irreversible, Action :: term()}
     | {let_through, pid() | non_neg_integer()}

@@ -74,6 +74,8 @@ child({Parent, Alias}, Ticket, M, F, A) ->
 
 -spec init_ack(rewind_effects:site(), {proc_lib, init_ack, list()}) -> ok.
 init_ack(_, {proc_lib, init_ack, Arguments}) ->
+    %% The calls that come before `enter_loop' keep their stamps.
+    ok = rewind_engine:run(starting),
     acknowledge(),
     apply(proc_lib, init_ack, Arguments).
 

@@ -145,8 +145,8 @@ look(#wait{match = Match} = Wait) ->
 -spec look(#wait{}, #state{}, found()) -> term().
 look(Wait, #state{stash = Stash}, {#bare{unread = true, message = {'$gen_call', _, _}} = Call, Index}) ->
     {Before, [_ | After]} = lists:split(Index, Stash),
-    Items = rewind_tracking:admit(Call),
-    rewind_state:write((rewind_state:read())#state{stash = Before ++ Items ++ After}),
+    {Items, Rest} = rewind_tracking:admit(Call, After),
+    rewind_state:write((rewind_state:read())#state{stash = Before ++ Items ++ Rest}),
     look(Wait);
 look(#wait{site = Site, match = Match}, State, {#bare{message = Message} = Bare, Index}) ->
     Position = rewind_redelivery:position(Index, 0, Match, []),

@@ -3,7 +3,7 @@
 %% Whatever else moves, each sender's messages stay in order.
 -module(rewind_redelivery).
 
--export([position/4, put_back/3, give_way/1, drain/0, drain/1]).
+-export([position/4, put_back/3, give_way/1, drain/0, drain/1, stays/1]).
 -export_type([position/0]).
 
 -include("../rewind_runtime.hrl").
@@ -168,6 +168,11 @@ drain(Length, IsStatem) ->
             [#bare{message = Message, unread = true} | drain(Length - 1, IsStatem)]
     after 0 -> []
     end.
+
+%% @doc Whether `drain/1' leaves the message where it is, so that it does not count as skipped.
+-spec stays(term()) -> boolean().
+stays(Message) when ?IS_STATEM_TIMER(Message) -> get(?STATEM) =/= undefined;
+stays(_) -> false.
 
 -spec clock() -> integer().
 clock() ->

@@ -3,43 +3,69 @@
 %% The engine has seen it leave (`rewind_tracer'), and its server makes a post of it.
 -module(rewind_tracking).
 
--export([may_be_speculative/1, admit/1, restored/1, clear_away/1]).
+-export([may_be_speculative/1, admit/2, restored/1, clear_away/1]).
 
 -include("../rewind_runtime.hrl").
 
 %% A parent that has run for so many reductions since a spawn has made the monitor that goes with it.
 -define(SETTLING_DOWN, 200).
 
+-type item() :: #bare{} | #post{}.
+-type tracked() :: {Author :: pid(), rewind_nif:post_id()} | stable | rewound.
+
 -spec may_be_speculative(Message :: term()) -> boolean().
 may_be_speculative({'$gen_call', From, _}) -> rewind_nif:author(From) =/= none;
 may_be_speculative(_) -> false.
 
-%% @doc What takes the place in the stash of a message that nobody has looked at yet.
--spec admit(#bare{} | #post{}) -> [#bare{} | #post{}].
-admit(#bare{unread = true, message = {'$gen_call', From, _} = Message} = Bare) ->
-    case track(rewind_nif:author(From), From, Message) of
-        stable ->
-            [Bare#bare{unread = false}];
-        rewound ->
-            [#bare{message = ?TRACKED}];
-        {Author, Id} ->
-            rewind_state:write((rewind_state:read())#state{postless = false}),
-            [#bare{message = ?TRACKED}, #post{id = Id, from = Author, kind = direct, message = Message}]
+%% @doc What takes the place in the stash of a message that nobody has looked at yet, and what is
+%% left of the items behind it.
+-spec admit(item(), Behind :: [item()]) -> {[item()], [item()]}.
+admit(#bare{unread = true, message = {'$gen_call', From, _} = Message} = Bare, Behind) ->
+    case rewind_nif:author(From) of
+        none ->
+            {[Bare#bare{unread = false}], Behind};
+        Author ->
+            Items = admitted(track(Author, From, Message), Bare),
+            {Earlier, Rest} = bring_forward(rewind_engine:run({untrack, From}), Behind),
+            {Earlier ++ Items, Rest}
     end;
-admit(#bare{} = Bare) ->
-    [Bare#bare{unread = false}];
-admit(#post{} = Post) ->
-    [Post].
+admit(#bare{} = Bare, Behind) ->
+    {[Bare#bare{unread = false}], Behind};
+admit(#post{} = Post, Behind) ->
+    {[Post], Behind}.
 
--spec track(Author :: pid() | none, From :: term(), Request :: term()) -> {pid(), rewind_nif:post_id()} | stable | rewound.
-track(none, _, _) ->
-    stable;
-track(Author, {Caller, Tag} = From, Request) ->
+-spec admitted(tracked(), #bare{}) -> [item()].
+admitted(stable, Bare) ->
+    [Bare#bare{unread = false}];
+admitted(rewound, _) ->
+    [#bare{message = ?TRACKED}];
+admitted({Author, Id}, #bare{message = Message}) ->
+    rewind_state:write((rewind_state:read())#state{postless = false}),
+    [#bare{message = ?TRACKED}, #post{id = Id, from = Author, kind = direct, message = Message}].
+
+%% The caller sent these before the call, but they were posts then, and have been released behind it.
+-spec bring_forward(Messages :: [term()], Behind :: [item()]) -> {[item()], [item()]}.
+bring_forward([], Behind) ->
+    {[], Behind};
+bring_forward(Messages, Behind) ->
+    rewind_engine:await_relays(),
+    {Found, Rest} = lists:mapfoldl(fun take/2, Behind, Messages),
+    {lists:append(Found), Rest}.
+
+-spec take(Message :: term(), [item()]) -> {[#bare{}], [item()]}.
+take(Message, Items) ->
+    case lists:splitwith(fun(Item) -> not is_record(Item, bare) orelse Item#bare.message =/= Message end, Items) of
+        {Before, [_ | After]} -> {[#bare{message = Message}], Before ++ After};
+        {_, []} -> {receive Message -> [#bare{message = Message}] after 0 -> [] end, Items}
+    end.
+
+-spec track(Author :: pid(), gen_server:from(), Message :: tuple()) -> tracked().
+track(Author, {Caller, Tag} = From, Message) ->
     case works_for(Caller, Author) of
         true ->
-            rewind_engine:run({track, From, Request, abort(Tag)});
+            Abort = abort(Tag),
+            rewind_engine:run({track, From, Message, Abort, rewind_stand_in:hook(Author, Message, Abort)});
         false ->
-            ok = rewind_engine:run({untrack, From}),
             stable
     end.
 
@@ -87,5 +113,5 @@ clear_away(Aborts) ->
     rewind_discard:together(fun() -> lists:foreach(fun clear/1, Aborts) end).
 
 -spec clear(tuple()) -> ok.
-clear({'DOWN', Monitor, _, _, _}) -> rewind_discard:request(Monitor);
+clear({'DOWN', Monitor, _, _, _}) -> rewind_discard:request(Monitor), rewind_discard:signal({down, Monitor});
 clear({Tag, _}) -> receive {Tag, _} -> ok after 0 -> ok end.

@@ -3,6 +3,7 @@
 
 
 -export([call/2, apply/1, swallow/1, recv/1, eval/2, server/0, relay/0, supervise/1, child/1]).
+-export([in_helper/1, detached/0, register_name/2, whereis_name/1]).
 -export([init/1, handle_call/3, handle_cast/2]).
 
 call(Server, Request) -> gen_server:call(Server, Request, 60000).
@@ -18,6 +19,24 @@ swallow(Fun) ->
 
 recv(Timeout) ->
     receive Message -> {ok, Message} after Timeout -> timeout end.
+
+%% Runs the fun in a linked process, and waits for it.
+in_helper(Fun) ->
+    {Self, Ref} = {self(), make_ref()},
+    spawn_link(fun() -> Self ! {Ref, Fun()} end),
+    receive {Ref, Value} -> Value end.
+
+%% A child that nobody waits for. It runs each `{From, Fun}', and answers `{ran, Value}'.
+detached() ->
+    spawn(fun Loop() -> receive {From, Fun} -> From ! {ran, catch Fun()}, Loop() end end).
+
+%% A registry that holds up the start of a server until it is told `go'.
+register_name({Name, Test}, Pid) ->
+    register(Name, Pid),
+    Test ! {registered, Pid},
+    receive go -> yes end.
+
+whereis_name({Name, _}) -> whereis(Name).
 
 %% Evaluates as the shell does.
 eval(Source, Bindings) ->

@@ -6,6 +6,7 @@
 use crate::cluster::Tables;
 use crate::group::{Group, Member};
 use crate::jobs::Queue;
+use crate::pending::PendingCalls;
 use crate::stamp::Stamps;
 use crate::stats::{Counter, Counters};
 use crate::sync::{AtomicU8, AtomicU64, Mutex, MutexGuard, Table, lock_briefly};
@@ -41,6 +42,7 @@ pub struct Engine<T> {
     pub(crate) last_check: AtomicU64,
     pub(crate) counters: Counters,
     pub(crate) stamps: Stamps<T>,
+    pub(crate) calls: PendingCalls<T>,
     pub(crate) queues: [Mutex<Queue<T>>; WORKERS],
     pub(crate) cluster: Mutex<Tables<T>>,
     /// Processes that turned stable unwoken, and may still hold their history.
@@ -57,6 +59,7 @@ impl<T> Default for Engine<T> {
             last_check: AtomicU64::new(0),
             counters: Counters::default(),
             stamps: Stamps::default(),
+            calls: PendingCalls::default(),
             queues: std::array::from_fn(|_| Mutex::default()),
             cluster: Mutex::default(),
             untidy: Mutex::default(),

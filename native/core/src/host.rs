@@ -24,6 +24,14 @@ pub trait Host<T> {
     /// Asks for [`crate::Ops::gone`] when the process dies. False if it is dead already.
     fn watch(&self, pid: Pid) -> bool;
     fn alive(&self, pid: Pid) -> bool;
+    /// Who has the name of a [`crate::Callee`].
+    fn whereis(&self, _name: u64) -> Option<Pid> {
+        None
+    }
+    /// Only a host that sees bare calls needs this.
+    fn duplicate(&self, _term: &T) -> Option<T> {
+        None
+    }
     /// Tells a worker that [`crate::Engine::next_job`] has something for it.
     fn summon_worker(&self, worker: usize);
     /// Asks for [`crate::Ops::patrol`] to be called periodically, until it returns false.

@@ -32,6 +32,8 @@ pub struct Process<T> {
     pub(crate) spare: Mutex<Option<Shared<T>>>,
     pub(crate) bell: Bell<T>,
     role: AtomicU8,
+    /// It has acknowledged its start, and has yet to enter its loop.
+    is_starting: AtomicBool,
     mailbox: AtomicU8,
     serial: AtomicU64,
     was_attached: AtomicBool,
@@ -72,6 +74,7 @@ impl<T> Process<T> {
             spare: Mutex::new(None),
             bell: Bell::new(),
             role: AtomicU8::new(Role::Unknown as u8),
+            is_starting: AtomicBool::new(false),
             mailbox: AtomicU8::new(UNASKED),
             serial: AtomicU64::new(0),
             was_attached: AtomicBool::new(false),
@@ -116,6 +119,17 @@ impl<T> Process<T> {
 
     pub fn set_role(&self, role: Role) {
         self.role.store(role as u8, Release);
+        if role != Role::Receiver {
+            self.is_starting.store(false, Release);
+        }
+    }
+
+    pub fn set_starting(&self) {
+        self.is_starting.store(true, Release);
+    }
+
+    pub(crate) fn may_serve(&self) -> bool {
+        self.is_starting.load(Acquire) || self.role() == Role::Server
     }
 
     /// True if the host has yet to [`Process::set_buffered`]. Until then it counts as buffered.

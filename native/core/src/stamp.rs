@@ -7,13 +7,16 @@
 //! The host cannot wait for a group's lock at that moment, so nothing here takes one.
 
 use crate::sync::{AtomicBool, AtomicU64, Table};
-use crate::{Engine, Ops, Pid, Process, Role};
-use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
+use crate::{Callee, Engine, Ops, Pid, Process};
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::{Arc, Weak};
 
 /// For how many of the janitor's rounds a process is still watched after it has turned stable.
 /// Beginning to watch is dear, and a process that was speculative is likely to be so again.
 const LINGER: u64 = 2;
+/// For how many rounds the child of a killed process is taken to be working for it. Nothing tells
+/// a helper that has yet to make its call from a child that was meant to live on.
+const ORPHANED: u64 = 20;
 
 /// A moment in the history of a process.
 pub(crate) struct Stamp<T> {
@@ -22,6 +25,8 @@ pub(crate) struct Stamp<T> {
     /// It falls in the last segment whose serial is no greater.
     pub serial: u64,
     undone: AtomicBool,
+    /// It is undone, and its process has left the undone code.
+    left: AtomicBool,
 }
 
 impl<T> Stamp<T> {
@@ -30,7 +35,7 @@ impl<T> Stamp<T> {
     }
 
     /// True only if it is stable.
-    fn is_settled(&self) -> bool {
+    pub fn is_settled(&self) -> bool {
         // In this order: a rollback marks the stamp before it takes the segments away.
         self.process.upgrade().is_none_or(|process| !process.speculative.load(Acquire)) && !self.is_undone()
     }
@@ -40,13 +45,15 @@ impl<T> Stamp<T> {
 pub(crate) struct Issued<T> {
     /// By serial.
     stamps: Vec<Weak<Stamp<T>>>,
+    /// Those that have been undone since it fell behind.
+    undone: Vec<Weak<Stamp<T>>>,
     /// It has been rolled back, and still runs the code that was undone.
     behind: bool,
 }
 
 impl<T> Default for Issued<T> {
     fn default() -> Self {
-        Issued { stamps: Vec::new(), behind: false }
+        Issued { stamps: Vec::new(), undone: Vec::new(), behind: false }
     }
 }
 
@@ -58,20 +65,21 @@ pub struct CallId {
     pub token: u64,
 }
 
+struct Child<T> {
+    stamp: Arc<Stamp<T>>,
+    /// For how many of the janitor's rounds the stamp has been undone and its process dead.
+    orphaned: u64,
+}
+
 pub(crate) struct Stamps<T> {
-    /// The calls that their servers have yet to get to.
-    calls: Table<CallId, (Pid, Arc<Stamp<T>>)>,
     /// The processes that speculative steps have spawned, and theirs in turn.
-    children: Table<Pid, Arc<Stamp<T>>>,
-    /// The size of `calls`, which every call to an idle server looks at.
-    pending: AtomicU64,
+    children: Table<Pid, Child<T>>,
     rounds: AtomicU64,
 }
 
 impl<T> Default for Stamps<T> {
     fn default() -> Self {
-        let (calls, children) = Default::default();
-        Stamps { calls, children, pending: AtomicU64::new(0), rounds: AtomicU64::new(0) }
+        Stamps { children: Table::default(), rounds: AtomicU64::new(0) }
     }
 }
 
@@ -82,7 +90,12 @@ impl<T> Process<T> {
             return None;
         }
         let (serial, undone) = (self.last_serial(), AtomicBool::new(issued.behind));
-        let stamp = Arc::new(Stamp { pid: self.pid, process: Arc::downgrade(self), serial, undone });
+        let (process, left) = (Arc::downgrade(self), AtomicBool::new(false));
+        let stamp = Arc::new(Stamp { pid: self.pid, process, serial, undone, left });
+        if issued.behind {
+            issued.undone.push(Arc::downgrade(&stamp));
+            return Some(stamp);
+        }
         if issued.stamps.len() == issued.stamps.capacity() {
             issued.stamps.retain(|stamp| stamp.strong_count() > 0);
         }
@@ -96,11 +109,16 @@ impl<T> Process<T> {
         issued.behind = true;
         while let Some(last) = issued.stamps.pop_if(|last| last.upgrade().is_none_or(|last| last.serial >= serial)) {
             last.upgrade().inspect(|stamp| stamp.undone.store(true, Release));
+            issued.undone.push(last);
         }
     }
 
     pub(crate) fn catch_up(&self) {
-        self.issued.lock().behind = false;
+        let mut issued = self.issued.lock();
+        issued.behind = false;
+        for stamp in std::mem::take(&mut issued.undone).iter().filter_map(Weak::upgrade) {
+            stamp.left.store(true, Release);
+        }
     }
 
     pub(crate) fn is_behind(&self) -> bool {
@@ -128,31 +146,25 @@ impl<T> Engine<T> {
 
     /// The step that has spawned the process, for as long as the process may be working for it.
     fn inherited(&self, pid: Pid) -> Option<Arc<Stamp<T>>> {
-        let stamp = self.stamps.children.get(&pid)?.clone();
-        let has_moved_on = || stamp.process.upgrade().is_some_and(|parent| !parent.is_behind());
-        if stamp.is_settled() || stamp.is_undone() && has_moved_on() {
+        let stamp = self.stamps.children.get(&pid)?.stamp.clone();
+        if stamp.is_settled() || stamp.left.load(Acquire) {
             self.stamps.children.remove(&pid);
             return None;
         }
         Some(stamp)
     }
 
-    /// The caller is about to send the call, bare.
-    pub fn saw_call(&self, call: CallId, server: Pid) {
-        if self.find(server).is_some_and(|server| server.role() == Role::Server)
-            && let Some(stamp) = self.stamp(call.caller)
-        {
-            self.stamps.pending.fetch_add(1, SeqCst);
-            if self.stamps.calls.insert(call, (server, stamp)).is_some() {
-                self.stamps.pending.fetch_sub(1, SeqCst);
-            }
+    /// The caller is about to send the call, bare. The callee may yet become a server.
+    pub fn saw_call(&self, call: CallId, callee: Callee) {
+        if let Some(stamp) = self.stamp(call.caller) {
+            self.calls.add(call, callee, stamp);
         }
     }
 
     /// The child has not run yet.
     pub fn saw_spawn(&self, parent: Pid, child: Pid) {
         if let Some(stamp) = self.stamp(parent) {
-            self.stamps.children.insert(child, stamp);
+            self.stamps.children.insert(child, Child { stamp, orphaned: 0 });
         }
     }
 
@@ -162,46 +174,40 @@ impl<T> Engine<T> {
 
     /// False only if [`Engine::author`] would find none.
     pub fn has_stamps(&self) -> bool {
-        self.stamps.pending.load(SeqCst) > 0 || self.is_active()
+        !self.calls.is_empty() || self.is_active()
     }
 
     /// The process whose step a bare call was sent in, unless that was stable: the caller, or an
-    /// ancestor. A caller that the host cannot watch is taken not to have moved since.
-    pub fn author(&self, call: CallId) -> Option<Pid> {
-        if self.stamps.pending.load(SeqCst) > 0
-            && let Some(entry) = self.stamps.calls.get(&call)
+    /// ancestor.
+    pub fn author(&self, call: CallId, server: Pid) -> Option<Pid> {
+        self.stamp_of(call, server).map(|(stamp, _)| stamp.pid)
+    }
+
+    /// With the time of the call. A caller that the host cannot watch is taken not to have moved since.
+    pub(crate) fn stamp_of(&self, call: CallId, server: Pid) -> Option<(Arc<Stamp<T>>, u64)> {
+        if !self.calls.is_empty()
+            && let Some(found) = self.calls.find(call, server)
         {
-            return Some(entry.1.pid);
+            return Some(found);
         }
-        self.stamp_late(call.caller).map(|stamp| stamp.pid)
-    }
-
-    fn stamp_late(&self, caller: Pid) -> Option<Arc<Stamp<T>>> {
-        self.processes.get(&caller).filter(|process| process.unwatchable.load(Acquire))?.stamp()
-    }
-
-    pub(crate) fn stamp_of(&self, call: CallId) -> Option<Arc<Stamp<T>>> {
-        self.stamps.calls.get(&call).map(|entry| entry.1.clone()).or_else(|| self.stamp_late(call.caller))
-    }
-
-    /// The server has got to the call.
-    pub fn forget_call(&self, call: CallId) {
-        if self.stamps.calls.remove(&call).is_some() {
-            self.stamps.pending.fetch_sub(1, SeqCst);
-        }
+        let caller = self.processes.get(&call.caller).filter(|process| process.unwatchable.load(Acquire))?;
+        Some((caller.stamp()?, self.calls.now()))
     }
 }
 
 impl<T> Ops<'_, T> {
-    /// Drops the stamps that nobody will ask for, or that say nothing any more.
-    pub(crate) fn patrol_stamps(self) {
+    /// Drops the stamps that say nothing any more. True while some are on their way to that.
+    pub(crate) fn patrol_stamps(self) -> bool {
         let stamps = &self.engine.stamps;
         stamps.rounds.fetch_add(1, Relaxed);
-        let is_spent = |pid: Pid, stamp: &Stamp<T>| stamp.is_settled() || !self.host.alive(pid);
-        let calls = stamps.calls.iter().filter(|entry| is_spent(entry.value().0, &entry.value().1));
-        for call in calls.map(|entry| *entry.key()).collect::<Vec<_>>() {
-            self.engine.forget_call(call);
-        }
-        stamps.children.retain(|pid, stamp| !is_spent(*pid, stamp));
+        let mut is_expiring = self.patrol_calls();
+        stamps.children.retain(|pid, child| {
+            if child.stamp.is_undone() && !self.host.alive(child.stamp.pid) {
+                child.orphaned += 1;
+                is_expiring = true;
+            }
+            !child.stamp.is_settled() && self.host.alive(*pid) && child.orphaned <= ORPHANED
+        });
+        is_expiring
     }
 }

@@ -9,7 +9,7 @@ rustler::atoms! {
     block, spawned, adopt, started, end, notice, quit, gone, track, hook, effect, irreversible,
     let_through, active, role, untracked, busy, info, history, status, expire, stats, enlist,
     next_job, finish, shut_down, workers, log_level, panic, buffered, unread,
-    unwatchable, untrack, last_words, overtaken,
+    unwatchable, untrack, starting, last_words, overtaken,
 
     // Those of timers.
     deputy, act_for,

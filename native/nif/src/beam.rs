@@ -124,6 +124,16 @@ impl Host<Kept> for Beam<'_> {
         from_pid(self.env, pid).decode().is_ok_and(|pid| self.env.is_process_alive(pid))
     }
 
+    fn whereis(&self, name: u64) -> Option<Pid> {
+        // SAFETY: the word is an atom's, which is immediate and never freed.
+        let name = unsafe { Term::new(self.env, std::mem::transmute::<usize, ErlNifTerm>(name as usize)) };
+        to_pid(self.env.whereis_pid(name)?.encode(self.env)).ok()
+    }
+
+    fn duplicate(&self, term: &Kept) -> Option<Kept> {
+        Some(term.clone())
+    }
+
     fn summon_worker(&self, worker: usize) {
         service::tell(self.env, worker, atoms::work().encode(self.env));
     }

@@ -71,8 +71,12 @@ fn serve<'a>(env: Env<'a>, ops: Ops<'_, Kept>, handle: &Handle, request: &Reques
         end => ops.end(me, request.keep(1)?).to_term(env),
         notice => notice(env, ops, request.pid(1)?, request.pid(2)?, request.term(3).ok()).to_term(env),
         quit => ops.quit(me).to_term(env),
-        track => ops.track(me, call_id(request.term(1)?)?, request.keep(2)?, request.keep(3)?).to_term(env),
-        untrack => ENGINE.forget_call(call_id(request.term(1)?)?).to_term(env),
+        track => {
+            let stand_in = if request.term(4)?.is_atom() { None } else { Some(request.keep(4)?) };
+            ops.track(me, call_id(request.term(1)?)?, request.keep(2)?, (request.keep(3)?, stand_in)).to_term(env)
+        },
+        untrack => ENGINE.forget_call(call_id(request.term(1)?)?, me.pid).encode(env),
+        starting => me.set_starting().to_term(env),
         unwatchable => me.set_unwatchable(request.get(1)?).to_term(env),
         last_words => ops.has_last_words(me, request.pid(1)?).to_term(env),
         overtaken => me.overtaken().to_term(env),

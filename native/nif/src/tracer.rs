@@ -5,8 +5,8 @@ use crate::ENGINE;
 use crate::beam::{from_pid, is_in_engine, to_pid};
 use crate::decode::Request;
 use crate::lean::lean_nif;
-use rewind_core::{CallId, Pid};
-use rustler::{Atom, Encoder, Env, Error, NifResult, Term};
+use rewind_core::{CallId, Callee};
+use rustler::{Encoder, Env, NifResult, Term};
 
 mod names {
     rustler::atoms!(trace, trace_status, discard, remove, send, spawn, exit, extra, none, gen_call = "$gen_call");
@@ -51,16 +51,19 @@ fn observe(event: Term<'_>, tracee: Term<'_>, subject: Term<'_>, options: Term<'
 }
 
 /// The local process that a send of `sender` goes to: by pid, by name, or by name and node.
-fn destination(to: Term<'_>, sender: Term<'_>) -> NifResult<Pid> {
+///
+/// `enif_whereis_pid` may let go of the tracee's main lock. A message that is then put on its heap is
+/// overwritten, since the emulator resets the heap after a tracer's callback.
+fn destination(to: Term<'_>, sender: Term<'_>) -> NifResult<Callee> {
     // In the external format, a pid has its node behind the version and its tag.
     let is_here = |node: Term<'_>| node.is_atom() && sender.to_binary()[2..].starts_with(&node.to_binary()[1..]);
     let name = match to.decode::<(Term<'_>, Term<'_>)>() {
-        Ok((name, node)) if is_here(node) => name,
+        Ok((name, node)) if name.is_atom() && is_here(node) => name,
         _ if to.is_atom() => to,
-        _ => return to_pid(to),
+        _ => return to_pid(to).map(Callee::Pid),
     };
-    let env = to.get_env();
-    to_pid(env.whereis_pid(name.decode::<Atom>()?).ok_or(Error::BadArg)?.encode(env))
+    // SAFETY: a term is one machine word.
+    Ok(Callee::Name(unsafe { std::mem::transmute::<rustler::sys::ErlNifTerm, usize>(name.as_c_arg()) } as u64))
 }
 
 /// From the `{Caller, Tag}` of a call.
@@ -69,7 +72,8 @@ pub fn call_id(from: Term<'_>) -> NifResult<CallId> {
     Ok(CallId { caller: to_pid(caller)?, token: token_of(tag) })
 }
 
-/// A tag can be any term, so this looks no deeper than at the reference near its top.
+/// A tag can be any term, so this looks no deeper than at the reference near its top. Calls that
+/// share a token are told apart by their order.
 fn token_of(tag: Term<'_>) -> u64 {
     fn reference(term: Term<'_>, depth: u8) -> Option<Term<'_>> {
         if term.is_ref() || depth == 0 {
@@ -86,6 +90,7 @@ fn token<'a>(env: Env<'a>, [tag]: [Term<'a>; 1]) -> NifResult<Term<'a>> {
 }
 
 fn author<'a>(env: Env<'a>, [from]: [Term<'a>; 1]) -> NifResult<Term<'a>> {
-    let author = ENGINE.has_stamps().then(|| ENGINE.author(call_id(from).ok()?)).flatten();
+    let author =
+        ENGINE.has_stamps().then(|| ENGINE.author(call_id(from).ok()?, to_pid(env.pid().encode(env)).ok()?)).flatten();
     Ok(author.map_or_else(|| names::none().encode(env), |pid| from_pid(env, pid)))
 }

@@ -16,6 +16,8 @@ pub(crate) struct Post<T> {
     pub seen: bool,
     /// The sender's `releases` when the post was last known to be behind all its stable messages.
     pub releases: u64,
+    /// Its place among the sender's bare calls.
+    pub time: u64,
     pub body: T,
 }
 
@@ -25,8 +27,8 @@ pub(crate) enum Showing {
     AtOnce,
     /// It waits its turn if the receiver is engaged.
     InTurn,
-    /// The receiver has it already.
-    Seen,
+    /// The receiver has it already: it is the bare call of this time.
+    Seen(u64),
 }
 
 /// A call that a step has made through uninstrumented code.
@@ -36,11 +38,13 @@ pub(crate) struct TrackedCall<T> {
     pub is_answered: bool,
     /// The message that makes the call fail.
     pub abort: T,
+    /// A hook that answers in place of the abort, if the call is undone.
+    pub stand_in: Option<T>,
 }
 
 impl<T> TrackedCall<T> {
-    pub fn new(from: SegId, server: Pid, abort: T) -> Self {
-        TrackedCall { from, server, is_answered: false, abort }
+    pub fn new(from: SegId, server: Pid, (abort, stand_in): (T, Option<T>)) -> Self {
+        TrackedCall { from, server, is_answered: false, abort, stand_in }
     }
 }
 

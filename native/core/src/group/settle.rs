@@ -9,6 +9,8 @@ use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::AcqRel;
 
 type Segs = SmallVec<[SegId; 8]>;
+/// When it was sent and by whom, and for a post its receiver and [`super::Post::time`].
+type Letter<T> = (u64, Pid, Option<(Pid, u64)>, Parcel<T>);
 
 impl<T> Group<T> {
     /// Marks the segments that `witness` vouches for, and adds them to `suspects`.
@@ -81,8 +83,8 @@ impl<T> Group<T> {
                     Step::Send { to, id: post } => {
                         let post = self.withdraw(ops, to, post);
                         let post = post.filter(|post| post.route != Route::Reply || ops.host.alive(id.pid));
-                        let parcel = post.and_then(|post| parcel(to, post.route, post.body));
-                        mail.extend(parcel.map(|parcel| (event.time, id.pid, Some(to), parcel)));
+                        let parcel = post.and_then(|post| Some((post.time, parcel(to, post.route, post.body)?)));
+                        mail.extend(parcel.map(|(time, parcel)| (event.time, id.pid, Some((to, time)), parcel)));
                     }
                     Step::Hold { message: Some(message), .. } => {
                         ops.count(Counter::Held, -1);
@@ -130,11 +132,14 @@ impl<T> Group<T> {
     }
 
     /// Delivers in order of sending. Once one message of a sender needs a worker, the rest follow it.
-    fn release(&mut self, ops: Ops<'_, T>, mut mail: Vec<(u64, Pid, Option<Pid>, Parcel<T>)>) {
+    fn release(&mut self, ops: Ops<'_, T>, mut mail: Vec<Letter<T>>) {
         mail.sort_unstable_by_key(|(time, ..)| *time);
         let mut relayed: BTreeMap<Pid, Relay<T>> = BTreeMap::new();
         for (_, from, to, parcel) in mail {
-            let receiver = to.and_then(|to| self.members.get(&to)).map(|member| &member.process);
+            if let (Some((to, time)), Parcel::To(_, message)) = (to, &parcel) {
+                ops.note_release(from, to, time, message);
+            }
+            let receiver = to.and_then(|(to, _)| self.members.get(&to)).map(|member| &member.process);
             let sender = self.members.get(&from).map(|member| &member.process);
             let behind = relayed.contains_key(&from) || sender.is_some_and(|sender| sender.is_relaying());
             match parcel {

@@ -77,6 +77,7 @@ impl<T> Ops<'_, T> {
                                 route: Route::Alias,
                                 seen: true,
                                 releases: process.releases.load(Acquire),
+                                time: self.engine.calls.now(),
                                 body: keep(),
                             },
                         ),

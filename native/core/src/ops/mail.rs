@@ -189,8 +189,9 @@ impl<T> Group<T> {
         let receiver = self.members.get_mut(&to)?;
         let id = PostId(receiver.process.next_serial());
         let queues = showing == Showing::InTurn && (receiver.is_engaged() || !receiver.queued.is_empty());
-        let seen = showing == Showing::Seen;
-        receiver.put(ops, id, Post { from, route, seen, releases, body });
+        let (seen, time) =
+            if let Showing::Seen(time) = showing { (true, time) } else { (false, ops.engine.calls.now()) };
+        receiver.put(ops, id, Post { from, route, seen, releases, time, body });
         receiver.asked.retain(|asked| *asked != from.pid);
         if !queues && !seen {
             receiver.reveal(ops, id);

@@ -33,7 +33,7 @@ impl<T> Ops<'_, T> {
             }
         }
         self.patrol_cluster();
-        self.patrol_stamps();
+        let has_stamps = self.patrol_stamps();
         let untidy = if tidy { std::mem::take(&mut *self.engine.untidy.lock()) } else { Vec::new() };
         for process in untidy {
             process.untidy.store(false, Release);
@@ -43,7 +43,7 @@ impl<T> Ops<'_, T> {
         }
         let is_busy =
             || !self.engine.checkpoints.is_empty() || !self.engine.untidy.lock().is_empty() || self.tables().is_busy();
-        if is_busy() {
+        if has_stamps || is_busy() {
             return true;
         }
         self.engine.patrolling.store(STOPPING, SeqCst);

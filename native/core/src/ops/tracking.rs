@@ -5,7 +5,7 @@
 
 use crate::group::{Group, Showing, TrackedCall};
 use crate::stamp::Stamp;
-use crate::{CallId, Error, Ops, Pid, PostId, Process, Route, SegId};
+use crate::{CallId, Error, Ops, Pid, PostId, Process, Role, Route, SegId, Work};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Release};
 
@@ -16,38 +16,49 @@ impl<T> Ops<'_, T> {
     }
 
     /// Turns a bare request into a post that the server has seen, and gives its sender and id.
-    /// `abort` makes the call fail, should it be undone before the reply.
+    /// `undo` is the abort and the stand-in of [`TrackedCall`]. [`crate::Engine::forget_call`] comes next.
     ///
     /// Fails with `Stable` if the request is, and with `Rewound` if it is to be dropped.
-    pub fn track(self, server: &Arc<Process<T>>, call: CallId, request: T, abort: T) -> Result<(Pid, PostId), Error> {
-        let stamp = self.engine.stamp_of(call).ok_or(Error::Stable)?;
+    pub fn track(
+        self,
+        server: &Arc<Process<T>>,
+        call: CallId,
+        request: T,
+        undo: (T, Option<T>),
+    ) -> Result<(Pid, PostId), Error> {
+        let stamped = self.engine.stamp_of(call, server.pid).filter(|_| server.role() == Role::Server);
+        let (stamp, time) = stamped.ok_or(Error::Stable)?;
         let author = stamp.process.upgrade();
-        let mut abort = Some(abort);
+        let mut undo = Some(undo);
         let posted = author.as_ref().ok_or(Error::Stable).and_then(|author| {
             self.in_joint_group(author, server, |group| {
                 let from = group.segment_at(&stamp).ok_or(Error::Stable)?;
-                let id = group.put_post(self, from, server.pid, Route::Direct, Showing::Seen, request);
-                group.expect_answer(self, call, TrackedCall::new(from, server.pid, abort.take().ok_or(Error::Stable)?));
+                let id = group.put_post(self, from, server.pid, Route::Direct, Showing::Seen(time), request);
+                group.expect_answer(self, call, TrackedCall::new(from, server.pid, undo.take().ok_or(Error::Stable)?));
                 Ok((from.pid, id.ok_or(Error::Stable)?))
             })
         });
-        let result = match (posted, abort) {
-            (Err(Error::Stable), Some(abort)) if stamp.is_undone() => {
+        match (posted, undo) {
+            (Err(Error::Stable), Some((abort, stand_in))) if stamp.is_undone() => {
                 match author.filter(|author| author.pid == call.caller) {
                     Some(caller) => self.in_any_group(&caller, |group| {
                         group.abort(self, caller.pid, abort, true);
                         Ok(())
                     })?,
-                    None => self.host.deliver(call.caller, &abort),
+                    None => self.release_helper(call.caller, &abort, stand_in),
                 }
                 Err(Error::Rewound)
             }
             (posted, _) => posted,
-        };
-        if result != Err(Error::Heavy) {
-            self.engine.forget_call(call);
         }
-        result
+    }
+
+    /// Ends the undone call of a helper.
+    fn release_helper(self, helper: Pid, abort: &T, stand_in: Option<T>) {
+        match stand_in {
+            Some(hook) => self.enqueue(helper, Work::Hooks(vec![hook]), Vec::new()),
+            None => self.host.deliver(helper, abort),
+        }
     }
 
     /// The process has undone its effects, after a sync that told it of a rollback. Unless it is
@@ -118,7 +129,7 @@ impl<T> Group<T> {
             if id.caller == call.from.pid {
                 self.abort(ops, id.caller, call.abort, !call.is_answered);
             } else if !call.is_answered {
-                ops.host.deliver(id.caller, &call.abort);
+                ops.release_helper(id.caller, &call.abort, call.stand_in);
             }
         }
     }
