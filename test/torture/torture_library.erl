@@ -29,7 +29,7 @@ answer(lib_multi_timeout, gen_server, Op, Request) ->
 %% Makes the result of a request or a multi_call that of a call.
 response({reply, Reply}) -> Reply;
 response({error, {Reason, _}}) -> exit(Reason);
-response({[{_, {rewind, rolled_back} = Abort}], []}) -> exit({Abort, multi_call});
+response({[{_, {rewind, rolled_back} = Abort}], []}) -> exit({Abort, {gen_server, call, []}});
 response({[{_, Reply}], []}) -> Reply;
 response({[], [_]}) -> exit(bad_node).
 
