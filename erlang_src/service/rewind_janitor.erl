@@ -8,6 +8,7 @@
 -export([init/1, handle_call/3, handle_cast/2, handle_info/2]).
 
 -define(PERIOD, 50).
+-define(LONGEST_PAUSE, 1000).
 %% While checkpoints keep being opened, idle processes free their history only in every so many rounds.
 -define(TIDY_EVERY, 40).
 %% How long a request may lie unread before its checkpoint is logged as stuck.
@@ -77,8 +78,7 @@ handle_info({timeout, Timer, round}, #janitor{timer = Timer, rounds = Rounds} = 
             _ -> ?PATIENCE
         end,
     case timer:tc(rewind_nif, ask_dirty, [{patrol, Patience, Tidy}]) of
-        %% A round holds locks, so it gets a twentieth of the time at most.
-        {Micros, true} -> {noreply, Janitor#janitor{timer = erlang:start_timer(max(?PERIOD, Micros div 50), self(), round)}};
+        {Micros, true} -> {noreply, Janitor#janitor{timer = erlang:start_timer(pause(Micros), self(), round)}};
         {_, false} -> {noreply, Janitor#janitor{timer = none}}
     end;
 handle_info({dial, Node}, Janitor) ->
@@ -89,3 +89,9 @@ handle_info({log, Level, Text}, Janitor) ->
     {noreply, Janitor};
 handle_info(_, Janitor) ->
     {noreply, Janitor}.
+
+%% A round holds locks, so it gets a twentieth of the time. But it may only have waited for one, and
+%% a wait cycle lasts until the next.
+-spec pause(RoundMicros :: non_neg_integer()) -> pos_integer().
+pause(Micros) ->
+    max(?PERIOD, min(Micros div 50, ?LONGEST_PAUSE)).
