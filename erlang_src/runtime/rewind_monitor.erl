@@ -83,7 +83,7 @@ demonitor(_, Ref, Options) ->
             Result;
         true ->
             #state{masked = Masked} = rewind_state:read(),
-            Found = not is_map_key(Ref, Masked) andalso not has_fired(Ref) andalso not has_ended(Ref),
+            Found = not is_map_key(Ref, Masked) andalso not has_fired(Ref) andalso not has_ended(Ref, Options),
             %% Without `flush', a message that is already there stays.
             _ = (Found orelse lists:member(flush, Options)) andalso fired(Ref),
             Found orelse not lists:member(info, Options)
@@ -101,11 +101,14 @@ has_fired(Ref) ->
         #monitors{} -> false
     end.
 
--spec has_ended(reference()) -> boolean().
-has_ended(Ref) ->
+%% Only `info' shows the end to a caller that does not depend on it yet.
+-spec has_ended(reference(), list()) -> boolean().
+has_ended(Ref, Options) ->
     case monitors() of
-        #monitors{by_ref = #{Ref := #monitor{pid = Pid}}} -> rewind_ended:is_known(Pid);
-        #monitors{} -> false
+        #monitors{by_ref = #{Ref := #monitor{pid = Pid}}} ->
+            rewind_ended:is_known(Pid) orelse (lists:member(info, Options) andalso rewind_ended:has_ended(Pid));
+        #monitors{} ->
+            false
     end.
 
 %% @doc Notes a monitor that has just been made.
