@@ -52,7 +52,7 @@ write(Site, {ets, Function, [Given | Rest] = Arguments}) ->
             _ =
                 case access(Table) of
                     {_, public} -> report(Site, Function, Arguments);
-                    {own, _} -> rewind_effects:begin_change() andalso undo_with(save(identifier(Table), Function, Rest));
+                    {own, _} -> rewind_effects:begin_shared_change() andalso undo_with(save(identifier(Table), Function, Rest));
                     _ -> refused_by_ets
                 end,
             plain(Function, [Table | Rest])
@@ -78,7 +78,7 @@ manage(Site, {ets, Function, Arguments}) ->
 
 -spec manage(site(), atom(), list()) -> term().
 manage(_, Function, Arguments) when Function =:= new; Function =:= file2tab ->
-    Speculative = rewind_effects:begin_change(),
+    Speculative = rewind_effects:begin_shared_change(),
     Result = plain(Function, Arguments),
     Made = [identifier(Table) || Speculative, Table <- [case Result of {ok, Loaded} -> Loaded; _ -> Result end], not is_tuple(Table)],
     _ = [undo_with(fun() -> ets:delete(Id) end) || Id <- Made],
@@ -88,7 +88,7 @@ manage(Site, Function, [Given | Rest] = Arguments) ->
     _ = Function =:= give_away andalso rewind_ended:has_ended(hd(Rest)) andalso error(badarg, Arguments),
     case {access(Table), Function} of
         {{own, _}, _} when Function =:= delete; Function =:= rename ->
-            case rewind_effects:begin_change() of
+            case rewind_effects:begin_shared_change() of
                 true -> change(Function, identifier(Table), Rest);
                 false -> plain(Function, [Table | Rest])
             end;
@@ -97,7 +97,7 @@ manage(Site, Function, [Given | Rest] = Arguments) ->
             Id = identifier(Table),
             _ =
                 case ets:info(Id, heir) of
-                    none -> rewind_effects:begin_change() andalso undo_with(fun() -> ets:setopts(Id, {heir, none}) end);
+                    none -> rewind_effects:begin_shared_change() andalso undo_with(fun() -> ets:setopts(Id, {heir, none}) end);
                     _ -> report(Site, Function, Arguments)
                 end,
             plain(Function, [Table | Rest]);

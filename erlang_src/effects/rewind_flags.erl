@@ -33,7 +33,7 @@ group_leader(Site, Leader, Pid) when is_pid(Pid), node(Pid) =/= node() ->
     rewind_effects:report(Site, {erlang, group_leader, 2}),
     group_leader(Leader, Pid);
 group_leader(_, Leader, Pid) ->
-    Before = is_pid(Pid) andalso rewind_effects:begin_change() andalso process_info(Pid, group_leader),
+    Before = is_pid(Pid) andalso rewind_effects:begin_shared_change() andalso process_info(Pid, group_leader),
     _ = is_tuple(Before) andalso rewind_ended:has_ended(Pid) andalso error(badarg, [Leader, Pid]),
     group_leader(Leader, Pid),
     _ = [undo_if_alive(fun() -> group_leader(Old, Pid) end) || {group_leader, Old} <- [Before]],

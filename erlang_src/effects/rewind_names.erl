@@ -12,7 +12,7 @@
 
 -spec register(rewind_effects:site(), atom(), pid() | port()) -> true.
 register(_, Name, Holder) ->
-    Speculative = rewind_effects:begin_change(),
+    Speculative = rewind_effects:begin_shared_change(),
     _ = Speculative andalso rewind_ended:has_ended(Holder) andalso error(badarg, [Name, Holder]),
     _ = Speculative andalso vacate({local, Name}),
     register(Name, Holder),
@@ -21,7 +21,7 @@ register(_, Name, Holder) ->
 
 -spec unregister(rewind_effects:site(), atom()) -> true.
 unregister(_, Name) ->
-    Holder = is_atom(Name) andalso rewind_effects:begin_change() andalso whereis(Name),
+    Holder = is_atom(Name) andalso rewind_effects:begin_shared_change() andalso whereis(Name),
     _ = rewind_ended:has_ended(Holder) andalso error(badarg, [Name]),
     unregister(Name),
     Undo = fun() -> is_alive(Holder) andalso reclaim(Name, fun() -> whereis(Name) end, fun() -> register(Name, Holder) end) end,
@@ -30,7 +30,7 @@ unregister(_, Name) ->
 
 -spec register_global(rewind_effects:site(), {global, register_name, list()}) -> yes | no.
 register_global(_, {global, register_name, [Name, Pid | _] = Arguments}) ->
-    Speculative = rewind_effects:begin_change(),
+    Speculative = rewind_effects:begin_shared_change(),
     _ = Speculative andalso vacate({global, Name}),
     Result = apply(global, register_name, Arguments),
     Undo = fun() -> global:whereis_name(Name) =:= Pid andalso global:unregister_name(Name) end,
@@ -74,7 +74,7 @@ release({via, Module, Name}) ->
 give_up(Ended, {Name, Holder}, Release) ->
     Successor = self(),
     %% The successor may have given the name to a process that has nothing to undo.
-    Awaited = fun() -> case is_restoring(Successor) of true -> Successor; false -> Holder() end end,
+    Awaited = fun() -> case rewind_reaper:is_restoring(Successor) of true -> Successor; false -> Holder() end end,
     rewind_ended:delegate(Ended, fun() ->
         Holder() =:= self() andalso begin
             Claim = Release(),
@@ -109,11 +109,7 @@ warn(Name, Holder) ->
 
 -spec is_letting_go(pid()) -> boolean().
 is_letting_go(Pid) ->
-    node(Pid) =:= node() andalso (is_restoring(Pid) orelse not is_process_alive(Pid)).
-
--spec is_restoring(pid()) -> boolean().
-is_restoring(Pid) ->
-    rewind_engine:ask({restoring, Pid}) =:= true.
+    node(Pid) =:= node() andalso (rewind_reaper:is_restoring(Pid) orelse not is_process_alive(Pid)).
 
 -spec is_alive(pid() | port()) -> boolean().
 is_alive(Pid) when is_pid(Pid) -> is_process_alive(Pid);

@@ -44,7 +44,7 @@ device(Site, {_, _, [Device | _]} = Call) ->
 -spec open_port(site(), term(), list()) -> port().
 open_port(Site, Name, Settings) ->
     rewind_effects:report(Site, {erlang, open_port, 2}),
-    Speculative = rewind_effects:begin_change(),
+    Speculative = rewind_effects:begin_shared_change(),
     Port = open_port(Name, Settings),
     _ = Speculative andalso rewind_history:add_effect(fun() -> close(Port) end, none),
     Port.

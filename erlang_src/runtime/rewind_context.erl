@@ -198,6 +198,7 @@ finish_entry() ->
 land(#context{id = Id} = Context) ->
     case rewind_state:read() of
         #state{resuming = {#point{place = #place{context = Id} = Place} = Point, Cause}} = State ->
+            rewind_reaper:await_laggards(),
             rewind_dictionary:restore(Point#point.dictionary),
             _ = State#state.untracked andalso rewind_engine:run({untracked, false}),
             rewind_state:release(State#state{resuming = none, untracked = false, transactions = Point#point.transactions}),

@@ -3,7 +3,7 @@
 %% reporting that it cannot be.
 -module(rewind_effects).
 
--export([begin_change/0, report/2, irreversible/2, caller/0]).
+-export([begin_change/0, begin_shared_change/0, report/2, irreversible/2, caller/0]).
 -export_type([site/0]).
 
 -include("../rewind_runtime.hrl").
@@ -15,10 +15,19 @@
 %% it back with `rewind_history:add_effect/2'.
 -spec begin_change() -> boolean().
 begin_change() ->
+    begin_change(effect).
+
+%% @doc The same for a change that other processes can see. No replay starts until it has been taken back.
+-spec begin_shared_change() -> boolean().
+begin_shared_change() ->
+    begin_change(shared_effect).
+
+-spec begin_change(effect | shared_effect) -> boolean().
+begin_change(Request) ->
     case get(?STATE) of
         undefined -> false;
         #state{untracked = true} -> false;
-        #state{} -> rewind_history:step(effect) =:= ok
+        #state{} -> rewind_history:step(Request) =:= ok
     end.
 
 %% @doc Reports an action that the process is about to take, or raises if it may not.

@@ -152,7 +152,7 @@ serve() ->
             ok;
         [#post{message = {_, Ticket, {Caller, Reply}, Change}} = Request | _] ->
             rewind_mailbox:forget(Request),
-            _ = rewind_ending:step(effect) =:= ok andalso take(Ticket) andalso begin
+            _ = rewind_ending:step(shared_effect) =:= ok andalso take(Ticket) andalso begin
                 %% If it fails, so does the call that the caller needs it for.
                 _ = (catch Change()),
                 Caller ! Reply

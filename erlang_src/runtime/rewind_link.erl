@@ -12,7 +12,7 @@
 
 -spec link(rewind_effects:site(), pid() | port()) -> true.
 link(_, Other) ->
-    Speculative = rewind_effects:begin_change(),
+    Speculative = rewind_effects:begin_shared_change(),
     case Speculative andalso rewind_ended:has_ended(Other) of
         true ->
             _ = traps_exits() orelse error(noproc, [Other]),
@@ -30,7 +30,7 @@ link(_, Other) ->
 
 -spec unlink(rewind_effects:site(), pid() | port()) -> true.
 unlink(_, Other) ->
-    _ = rewind_effects:begin_change() andalso is_linked(Other) andalso begin
+    _ = rewind_effects:begin_shared_change() andalso is_linked(Other) andalso begin
         %% The signal of an end that the process knows of has arrived, and its message stays.
         _ = [
             rewind_send:send(self(), {'EXIT', Other, Reason})

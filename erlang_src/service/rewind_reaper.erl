@@ -3,12 +3,14 @@
 %% not while a link would carry that to a process that stays.
 -module(rewind_reaper).
 
--export([await/2, reap/1, kill/1, is_child/2, is_calling_me/2]).
+-export([await/2, await_laggards/0, reap/1, kill/1, is_child/2, is_restoring/1, is_calling_me/2]).
 
 %% How long a rollback waits for busy processes to catch up with it.
 -define(PATIENCE, 1000).
 %% How often it yields to them before it starts to sleep.
 -define(SPINS, 20).
+
+-type laggard() :: {vanishing | restoring, pid()}.
 
 %% @doc Waits until the undone spawns are gone and the others have undone their effects, so that the
 %% owner finds names free and tables as they were.
@@ -19,6 +21,38 @@ await(Vanished, Changed) ->
     Deadline = rewind_receive:deadline(?PATIENCE),
     kill(Vanished, Deadline),
     lists:foreach(fun(Pid) -> await_restored(Pid, Deadline, 0) end, Changed).
+
+%% @doc The same for a dependent that is about to be resumed, so that its replay does. It leaves the killing to others.
+-spec await_laggards() -> ok.
+await_laggards() ->
+    case rewind_engine:run(laggard) of
+        none -> ok;
+        Laggard -> await_laggards(Laggard, rewind_receive:deadline(?PATIENCE), 0)
+    end.
+
+-spec await_laggards(laggard() | none, rewind_receive:deadline(), non_neg_integer()) -> ok.
+await_laggards(none, _, _) ->
+    ok;
+await_laggards({_, Pid} = Laggard, Deadline, Round) ->
+    Pass = fun(ForAll) ->
+        ok = rewind_engine:run({pass_laggard, ForAll}),
+        await_laggards(rewind_engine:run(laggard), Deadline, Round)
+    end,
+    case lags(Laggard) andalso {is_restoring(self()), is_blocked_on_me(Pid, Round)} of
+        false -> Pass(true);
+        %% Another rollback has come, which may make others wait for the caller. It waits again when it is resumed.
+        {true, _} -> ok;
+        {false, true} -> Pass(false);
+        {false, false} ->
+            case pause(Deadline, Round) of
+                true -> await_laggards(Laggard, Deadline, Round + 1);
+                false -> Pass(true)
+            end
+    end.
+
+-spec lags(laggard()) -> boolean().
+lags({restoring, Pid}) -> is_restoring(Pid);
+lags({vanishing, Pid}) -> is_process_alive(Pid) orelse await_exit(Pid) =/= ok.
 
 -spec reap([pid()]) -> ok.
 reap(Pids) ->
@@ -62,12 +96,20 @@ is_child(Pid, Parent) ->
 await_restored(Proxy, _, _) when is_integer(Proxy) ->
     rewind_hooks:expect();
 await_restored(Pid, Deadline, Round) ->
-    %% A call through uninstrumented code cannot be woken, and is not answered while the owner waits.
-    IsComing = rewind_engine:ask({restoring, Pid}) =:= true andalso not (Round >= ?SPINS andalso is_calling_me(Pid, [gen])),
-    case IsComing andalso pause(Deadline, Round) of
+    case is_restoring(Pid) andalso not is_blocked_on_me(Pid, Round) andalso pause(Deadline, Round) of
         true -> await_restored(Pid, Deadline, Round + 1);
         false -> ok
     end.
+
+%% @doc Whether the process has yet to learn of a rollback, or to undo its effects.
+-spec is_restoring(pid()) -> boolean().
+is_restoring(Pid) ->
+    rewind_engine:ask({restoring, Pid}) =:= true.
+
+%% A call through uninstrumented code cannot be woken, and is not answered while the caller waits.
+-spec is_blocked_on_me(pid(), Round :: non_neg_integer()) -> boolean().
+is_blocked_on_me(Pid, Round) ->
+    Round >= ?SPINS andalso is_calling_me(Pid, [gen]).
 
 %% @doc Whether the process waits for the caller in one of these modules.
 -spec is_calling_me(pid(), [module()]) -> boolean().

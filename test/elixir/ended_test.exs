@@ -29,6 +29,36 @@ defmodule EndedTest do
     assert undone == look.()
   end
 
+  test "a transaction that is run again finds its key in a registry free" do
+    registry = registry(:unique)
+    {:ok, counter} = Counter.start_link()
+    test = self()
+
+    for key <- 1..20 do
+      neighbour =
+        spawn_link(fn ->
+          undo(fn ->
+            Counter.add(counter, 1)
+            Plain.tell(test, {:engaged, key})
+            Plain.expect(:fail)
+          end)
+        end)
+
+      Plain.expect(:engaged)
+
+      start = fn ->
+        seen = Counter.value(counter)
+        started = Agent.start(fn -> seen end, name: {:via, Registry, {registry, key}})
+        if seen == 1, do: Plain.tell(neighbour, {:fail, key})
+        started
+      end
+
+      assert {:ok, agent} = Rewind.transaction(start)
+      assert Agent.get(agent, & &1) == 0
+      stop(agent)
+    end
+  end
+
   test "a server is started again under each kind of name" do
     registry = registry(:unique)
 

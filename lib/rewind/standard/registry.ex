@@ -4,7 +4,7 @@ defmodule Rewind.Standard.Registry do
 
   @spec change(:rewind_effects.site(), {Registry, atom, list}) :: term
   def change(_site, {Registry, function, [registry, key | _] = arguments}) do
-    if is_atom(registry) and :rewind_effects.begin_change() do
+    if is_atom(registry) and :rewind_effects.begin_shared_change() do
       if function == :register, do: :rewind_names.vacate({:via, Registry, {registry, key}})
       before = Registry.values(registry, key, self())
       :rewind_history.add_effect(fn -> restore(registry, key, before) end, :none)

@@ -2,6 +2,7 @@
 
 use crate::bell::Bell;
 use crate::engine::Shared;
+use crate::laggards::Awaited;
 use crate::stamp::Issued;
 use crate::sync::{AtomicBool, AtomicU8, AtomicU64, Mutex};
 use crate::{Host, Pid, PostId, Wake};
@@ -54,6 +55,7 @@ pub struct Process<T> {
     pub(crate) untracked: AtomicBool,
     /// It has learnt of a rollback and is still undoing its effects.
     pub(crate) restoring: AtomicBool,
+    pub(crate) laggards: Mutex<Awaited>,
     /// It has segments. Changed only under the lock of its group.
     pub(crate) speculative: AtomicBool,
     pub(crate) issued: Mutex<Issued<T>>,
@@ -87,6 +89,7 @@ impl<T> Process<T> {
             untidy: AtomicBool::new(false),
             untracked: AtomicBool::new(false),
             restoring: AtomicBool::new(false),
+            laggards: Mutex::default(),
             speculative: AtomicBool::new(false),
             issued: Mutex::default(),
             last_watched: AtomicU64::new(0),

@@ -6,7 +6,7 @@ rustler::atoms! {
 
     // Requests.
     serve, answer, clean, sync, check, commit, rollback, abandon, leave, post, hold, admit, take, observe, receive_bare,
-    block, spawned, adopt, started, end, notice, quit, gone, track, hook, effect, irreversible,
+    block, spawned, adopt, started, end, notice, quit, gone, track, hook, effect, shared_effect, laggard, pass_laggard, irreversible,
     let_through, active, role, untracked, busy, info, history, status, expire, stats, enlist,
     next_job, finish, shut_down, workers, log_level, panic, buffered, unread,
     unwatchable, untrack, last_words, overtaken,
@@ -23,7 +23,7 @@ rustler::atoms! {
 
     // Results.
     rewound, stable, heavy, not_owner, closed, refused, speculative, wait, queued, ended, outsider,
-    bare, needs_place, retry, restoring, restored, not_started, relay, hooks, reap, left_behind, rewind,
+    bare, needs_place, retry, restoring, restored, vanishing, not_started, relay, hooks, reap, left_behind, rewind,
     open, delayed, settled, rolled_back, send, spawn, on_commit, on_rollback,
     owner, dependency, deadlock, timeout, max_events, lost, nodedown,
     checkpoints, events, held, checks, deadlocks, error, warning, debug, recorded,

@@ -4,8 +4,8 @@ use crate::atoms;
 use crate::beam::from_pid;
 use crate::kept::Kept;
 use rewind_core::{
-    Cause, Committed, Error, Happening, HistoryEvent, Hook, Info, Item, Left, News, Parcel, Pid, Point, PostId, Posted,
-    Receipt, Rewind, Route, SegId, Served, Stats, Status, Taken, Work,
+    Cause, Committed, Error, Happening, HistoryEvent, Hook, Info, Item, Laggard, Left, News, Parcel, Pid, Point,
+    PostId, Posted, Receipt, Rewind, Route, SegId, Served, Stats, Status, Taken, Work,
 };
 use rustler::sys::enif_make_tuple_from_array;
 use rustler::{Encoder, Env, Term};
@@ -138,6 +138,10 @@ to_term! {
     Receipt => |receipt, env| match receipt {
         Receipt::Speculative(id) => tuple!(env; id, atoms::speculative()),
         Receipt::Stable(id) => tuple!(env; id, atoms::stable()),
+    };
+    Laggard => |laggard, env| match laggard {
+        Laggard::Vanishing(pid) => tuple!(env; atoms::vanishing(), pid),
+        Laggard::Restoring(pid) => tuple!(env; atoms::restoring(), pid),
     };
     Box<Rewind> => |rewind, env| {
         let failure = rewind.failure.map(|failure| tuple!(env; failure.cause, failure.check.map_or(0, |id| id.0)));

@@ -54,7 +54,10 @@ fn serve<'a>(env: Env<'a>, ops: Ops<'_, Kept>, handle: &Handle, request: &Reques
             checkpoint::own(handle, request, |own| ops.rollback(me, own, mode))?.to_term(env)
         },
         status => checkpoint::own(handle, request, |own| checkpoint::status(env, own))?,
-        effect => ops.effect(me).to_term(env),
+        effect => ops.effect(me, false).to_term(env),
+        shared_effect => ops.effect(me, true).to_term(env),
+        laggard => me.laggard().to_term(env),
+        pass_laggard => me.pass_laggard(request.get(1)?).to_term(env),
         deputy => ops.deputy(me).map(|deputy| crate::timers::encode(env, deputy)).to_term(env),
         spawned => ops.spawned(me, request.pid(1)?).to_term(env),
         observe => ops.observe(me, PostId(request.get(1)?), place(request)?).to_term(env),

@@ -41,6 +41,7 @@ impl<T> Group<T> {
             point: Point(id.serial),
             resumable: true,
             effects: false,
+            shared_effects: false,
             undone: None,
             marked: false,
             origin,

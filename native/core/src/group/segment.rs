@@ -62,6 +62,8 @@ pub(crate) struct Segment<T> {
     pub resumable: bool,
     /// It has an `Effect`, so the process should hear of its fate at once.
     pub effects: bool,
+    /// Other processes can see one of them.
+    pub shared_effects: bool,
     /// Shared with its proxies, and set if it is undone.
     pub undone: Option<Arc<AtomicBool>>,
     /// Scratch for one traversal, and false between operations.

@@ -1,8 +1,9 @@
 //! Rollback: removing the segments that depend on a checkpoint, and telling their processes.
 
 use super::{Direction, Group, Origin, Segment, Step, Through};
+use crate::laggards::Laggards;
 use crate::stats::Counter;
-use crate::{Cause, CheckId, Failure, Hook, Ops, Pid, Receipt, Rewind, SegId, Status, Work};
+use crate::{Cause, CheckId, Failure, Hook, Laggard, Ops, Pid, Receipt, Rewind, SegId, Status, Work};
 use rustc_hash::FxHashSet;
 use smallvec::SmallVec;
 
@@ -86,6 +87,8 @@ impl<T> Group<T> {
                 vanished.push(pid);
             }
         }
+
+        self.hold_back(&pids, &dead, owner, cause);
 
         let reader = self.reader_of(start, mode);
         if let Some(reader) = reader {
@@ -213,6 +216,33 @@ impl<T> Group<T> {
         // Past a check that is undone, there is nobody left to hear that it failed.
         rewind.failure = (fails && (!resumes || seg.check().is_some())).then_some(failure);
         rewind.vanish
+    }
+
+    /// Has the dependents that are resumed wait for the rollback's laggards. The owner waits for more.
+    fn hold_back(&self, pids: &[Pid], dead: &FxHashSet<SegId>, owner: Pid, cause: Cause) {
+        // An owner that has run into a limit may well be stuck, and bystanders are to be rid of it.
+        let is_awaited = |pid| pid != owner || cause == Cause::Owner || cause.is_transient();
+        let (mut all, mut resumed) = (Vec::new(), Vec::new());
+        for &pid in pids.iter().filter(|pid| !pid.is_proxy()) {
+            let Some((member, rewind)) = self.members.get(&pid).and_then(|m| Some((m, m.rewind.as_ref()?))) else {
+                continue;
+            };
+            if rewind.vanish {
+                all.push(Laggard::Vanishing(pid));
+                continue;
+            }
+            let undone = member.segs.iter().rev().take_while(|id| dead.contains(id));
+            if is_awaited(pid) && undone.filter_map(|id| self.segs.get(id)).any(|seg| seg.shared_effects) {
+                all.push(Laggard::Restoring(pid));
+            }
+            if pid != owner && rewind.resume.is_some() {
+                resumed.push(&member.process);
+            }
+        }
+        if !all.is_empty() {
+            let laggards = Laggards::new(all);
+            resumed.into_iter().for_each(|process| process.laggards.lock().push_back((laggards.clone(), 0)));
+        }
     }
 
     /// Takes back the events of one segment, newest first.

@@ -16,13 +16,14 @@ impl<T> Ops<'_, T> {
     }
 
     /// The process is making a change that it has to undo or finish itself, so it is woken as soon
-    /// as the fate of its present step is known.
-    pub fn effect(self, process: &Process<T>) -> Result<(), Error> {
+    /// as the fate of its present step is known. If other processes can see the change, it is `shared`.
+    pub fn effect(self, process: &Process<T>, shared: bool) -> Result<(), Error> {
         self.in_group(process, |group| {
             let top = group.enter_speculative(self, process.pid)?;
             group.log(self, top, Step::Effect);
             if let Some(seg) = group.segs.get_mut(&top) {
                 seg.effects = true;
+                seg.shared_effects |= shared;
             }
             Ok(())
         })

@@ -1,0 +1,57 @@
+//! The processes that have to catch up with a rollback before those that it takes back go on. A
+//! replay would otherwise find the names, tables and links of the steps that it replaces.
+
+use crate::sync::AtomicU64;
+use crate::{Pid, Process};
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{AcqRel, Acquire};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Laggard {
+    /// Its spawn is undone, so it has to be gone.
+    Vanishing(Pid),
+    /// It has to undo effects that others can see.
+    Restoring(Pid),
+}
+
+/// Those of one rollback. All who wait share it, so that their work is not quadratic.
+pub(crate) struct Laggards {
+    all: Vec<Laggard>,
+    /// Nobody has to wait for this many of the first.
+    cleared: AtomicU64,
+}
+
+impl Laggards {
+    pub fn new(all: Vec<Laggard>) -> Arc<Self> {
+        Arc::new(Laggards { all, cleared: AtomicU64::new(0) })
+    }
+}
+
+/// The rollbacks that one process has yet to wait for, oldest first, and how far it has got in each.
+pub(crate) type Awaited = VecDeque<(Arc<Laggards>, u64)>;
+
+impl<T> Process<T> {
+    /// The process that it has to wait for next, which stays the same until someone passes it.
+    pub fn laggard(&self) -> Option<Laggard> {
+        let mut awaited = self.laggards.lock();
+        loop {
+            let (laggards, next) = awaited.front_mut()?;
+            *next = laggards.cleared.load(Acquire).max(*next);
+            if let Some(laggard) = laggards.all.get(*next as usize) {
+                return Some(*laggard);
+            }
+            awaited.pop_front();
+        }
+    }
+
+    /// Goes past the last [`Process::laggard`]. With `for_all`, the others need not wait for it either.
+    pub fn pass_laggard(&self, for_all: bool) {
+        if let Some((laggards, next)) = self.laggards.lock().front_mut() {
+            if for_all {
+                let _ = laggards.cleared.compare_exchange(*next, *next + 1, AcqRel, Acquire);
+            }
+            *next += 1;
+        }
+    }
+}
