@@ -95,6 +95,20 @@ a_server_that_replays_a_request_waits_too_case() ->
         gen_server:stop(?NAME)
     end).
 
+%% The neighbour's crash of the server follows from the caller's message, so the caller's rollback undoes it.
+a_failure_on_an_undone_nested_transaction_is_run_again_case() ->
+    {Self, Server, Runs} = {self(), runner:start(), tally()},
+    Crash = fun() -> catch runner:run(Server, fun() -> exit(boom) end), tell(Self, crashed), receive never -> ok end end,
+    Neighbour = start(fun() -> rewind:transaction(fun() -> tell(Self, open), receive 1 -> rewind:transaction(Crash); _ -> spared end end) end),
+    expect(open),
+    Call = fun() ->
+        Run = Neighbour ! count(Runs),
+        _ = Run =:= 1 andalso expect(crashed),
+        runner:run(Server, fun() -> Run end)
+    end,
+    ?assertEqual(2, rewind:transaction(Call)),
+    ?assertEqual(spared, await(Neighbour)).
+
 demonitor_tells_of_a_speculative_end_case() ->
     [
         rewind:transaction(fun() ->

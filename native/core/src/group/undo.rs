@@ -304,20 +304,26 @@ impl<T> Group<T> {
         let mut legacy = Legacy { sources: Vec::new(), commits: commits.collect(), tainted: false };
         if mode != Mode::Abandon {
             let before = self.members.get(&start.pid).and_then(|member| member.before(start));
+            let is_foreign = |seg| before.is_none_or(|before| !self.is_covered(seg, before));
             let seen = self.reach_within(self.top(start.pid), Direction::Up, Through::Causal, |head, edge| {
                 let undone = dead.contains(&edge.seg);
                 if !undone && edge.seg.pid != start.pid && self.segs.contains_key(&edge.seg) {
                     legacy.sources.push(edge.seg);
-                    let foreign = before.is_none_or(|before| !self.is_covered(edge.seg, before));
-                    legacy.tainted |= foreign && head.pid != start.pid && head.pid != edge.seg.pid;
+                    legacy.tainted |= is_foreign(edge.seg) && head.pid != start.pid && head.pid != edge.seg.pid;
                 }
                 undone
             });
-            // A join can undo another checkpoint whole, and leave nothing of it to depend on.
+            // Another checkpoint may be undone whole, and leave nothing of it to depend on: by a join, or
+            // because it is nested in one that has seen the owner's steps.
             legacy.tainted |= seen.iter().any(|id| {
                 let began_apart =
                     || self.members.get(&id.pid).and_then(|m| m.before(*id)).is_none_or(|b| !dead.contains(&b));
-                id.pid != start.pid && self.check_at(*id).is_some() && began_apart()
+                let is_nested = || {
+                    let segs = self.members.get(&id.pid).filter(|m| m.open > 0).into_iter().flat_map(|m| &m.segs);
+                    segs.take_while(|seg| !dead.contains(seg))
+                        .any(|seg| self.starts_open_check(*seg) && is_foreign(*seg))
+                };
+                id.pid != start.pid && self.check_at(*id).is_some() && (began_apart() || is_nested())
             });
         }
         legacy
