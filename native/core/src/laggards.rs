@@ -55,3 +55,23 @@ impl<T> Process<T> {
         }
     }
 }
+
+#[cfg(all(test, not(shuttle)))]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_laggard_is_passed_for_all_only_if_those_before_it_are() {
+        let all = [1, 2, 3].map(|id| Laggard::Restoring(Pid::proxy(id)));
+        let laggards = Laggards::new(all.to_vec());
+        let [first, second] = [4, 5].map(|id| Process::<()>::new(Pid::proxy(id)));
+        for process in [&first, &second] {
+            process.laggards.lock().push_back((laggards.clone(), 0));
+        }
+        for (laggard, for_all) in all.into_iter().zip([true, false, true]) {
+            assert_eq!(first.laggard(), Some(laggard));
+            first.pass_laggard(for_all);
+        }
+        assert_eq!((first.laggard(), second.laggard()), (None, Some(all[1])));
+    }
+}
