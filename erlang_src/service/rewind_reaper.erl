@@ -52,7 +52,7 @@ await_laggards({_, Pid} = Laggard, Deadline, Round) ->
 
 -spec lags(laggard()) -> boolean().
 lags({restoring, Pid}) -> is_restoring(Pid);
-lags({vanishing, Pid}) -> is_process_alive(Pid) orelse await_exit(Pid) =/= ok.
+lags({vanishing, Pid}) -> is_process_alive(Pid) orelse begin await_exit(Pid), false end.
 
 -spec reap([pid()]) -> ok.
 reap(Pids) ->
