@@ -1,8 +1,9 @@
 //! Rollback: removing the segments that depend on a checkpoint, and telling their processes.
 
 use super::{Direction, Group, Origin, Segment, Step, Through};
+use crate::laggards::Laggards;
 use crate::stats::Counter;
-use crate::{Cause, CheckId, Failure, Hook, Ops, Pid, Receipt, Rewind, SegId, Status, Work};
+use crate::{Cause, CheckId, Failure, Hook, Laggard, Ops, Pid, Receipt, Rewind, SegId, Status, Work};
 use rustc_hash::FxHashSet;
 use smallvec::SmallVec;
 
@@ -86,6 +87,8 @@ impl<T> Group<T> {
                 vanished.push(pid);
             }
         }
+
+        self.hold_back(&pids, &dead, owner, cause);
 
         let reader = self.reader_of(start, mode);
         if let Some(reader) = reader {
@@ -215,6 +218,33 @@ impl<T> Group<T> {
         rewind.vanish
     }
 
+    /// Has the dependents that are resumed wait for the rollback's laggards. The owner waits for more.
+    fn hold_back(&self, pids: &[Pid], dead: &FxHashSet<SegId>, owner: Pid, cause: Cause) {
+        // An owner that has run into a limit may well be stuck, and bystanders are to be rid of it.
+        let is_awaited = |pid| pid != owner || cause == Cause::Owner || cause.is_transient();
+        let (mut all, mut resumed) = (Vec::new(), Vec::new());
+        for &pid in pids.iter().filter(|pid| !pid.is_proxy()) {
+            let Some((member, rewind)) = self.members.get(&pid).and_then(|m| Some((m, m.rewind.as_ref()?))) else {
+                continue;
+            };
+            if rewind.vanish {
+                all.push(Laggard::Vanishing(pid));
+                continue;
+            }
+            let undone = member.segs.iter().rev().take_while(|id| dead.contains(id));
+            if is_awaited(pid) && undone.filter_map(|id| self.segs.get(id)).any(|seg| seg.shared_effects) {
+                all.push(Laggard::Restoring(pid));
+            }
+            if pid != owner && rewind.resume.is_some() {
+                resumed.push(&member.process);
+            }
+        }
+        if !all.is_empty() {
+            let laggards = Laggards::new(all);
+            resumed.into_iter().for_each(|process| process.laggards.lock().push_back((laggards.clone(), 0)));
+        }
+    }
+
     /// Takes back the events of one segment, newest first.
     fn reverse(&mut self, ops: Ops<'_, T>, id: SegId, seg: Segment<T>, dead: &FxHashSet<SegId>, out: &mut Fallout<T>) {
         if let Some(undone) = &seg.undone {
@@ -274,20 +304,26 @@ impl<T> Group<T> {
         let mut legacy = Legacy { sources: Vec::new(), commits: commits.collect(), tainted: false };
         if mode != Mode::Abandon {
             let before = self.members.get(&start.pid).and_then(|member| member.before(start));
+            let is_foreign = |seg| before.is_none_or(|before| !self.is_covered(seg, before));
             let seen = self.reach_within(self.top(start.pid), Direction::Up, Through::Causal, |head, edge| {
                 let undone = dead.contains(&edge.seg);
                 if !undone && edge.seg.pid != start.pid && self.segs.contains_key(&edge.seg) {
                     legacy.sources.push(edge.seg);
-                    let foreign = before.is_none_or(|before| !self.is_covered(edge.seg, before));
-                    legacy.tainted |= foreign && head.pid != start.pid && head.pid != edge.seg.pid;
+                    legacy.tainted |= is_foreign(edge.seg) && head.pid != start.pid && head.pid != edge.seg.pid;
                 }
                 undone
             });
-            // A join can undo another checkpoint whole, and leave nothing of it to depend on.
+            // Another checkpoint may be undone whole, and leave nothing of it to depend on: by a join, or
+            // because it is nested in one that has seen the owner's steps.
             legacy.tainted |= seen.iter().any(|id| {
                 let began_apart =
                     || self.members.get(&id.pid).and_then(|m| m.before(*id)).is_none_or(|b| !dead.contains(&b));
-                id.pid != start.pid && self.check_at(*id).is_some() && began_apart()
+                let is_nested = || {
+                    let segs = self.members.get(&id.pid).filter(|m| m.open > 0).into_iter().flat_map(|m| &m.segs);
+                    segs.take_while(|seg| !dead.contains(seg))
+                        .any(|seg| self.starts_open_check(*seg) && is_foreign(*seg))
+                };
+                id.pid != start.pid && self.check_at(*id).is_some() && (began_apart() || is_nested())
             });
         }
         legacy
