@@ -25,6 +25,22 @@ commit_and_rollback_reach_every_hop_and_come_back_case() ->
 read_in_a_nested_transaction_that_fails_is_protected_on_other_nodes_case() ->
     on(a, fun() -> ?assertEqual([[], [overdrawn]], write_skew:run([server(b), server(c)])) end).
 
+read_under_any_nest_of_failures_is_protected_on_other_nodes_case() ->
+    on(a, fun() ->
+        [
+            ?assertEqual({Nest, [[], [overdrawn]]}, {Nest, write_skew:run([server(Name), server(c)], Nest)})
+         || Nest <- write_skew:nests(name(b)), Name <- [a, b]
+        ]
+    end).
+
+write_between_two_failures_stays_behind_the_read_on_other_nodes_case() ->
+    on(a, fun() ->
+        [
+            ?assertEqual({Outer, [[], [overdrawn]]}, {Outer, write_skew:overtake([server(b), server(Name)], Outer, [fails])})
+         || Outer <- [[fails], [fails, fails], [fails, {worker, node()}]], Name <- [a, b, c]
+        ]
+    end).
+
 %% A transaction that has committed may be resumed by a neighbour's failure, and then fail itself.
 every_acknowledged_commit_is_there_when_outcomes_depend_on_what_was_read_case() ->
     Servers = [on(Name, fun log_server:start/0) || Name <- [a, b, a, b, a, b]],

@@ -4,7 +4,18 @@
 -include("../support/rewind_test.hrl").
 
 read_in_a_nested_transaction_that_fails_is_protected_case() ->
-    ?assertEqual([[], [overdrawn]], write_skew:run([log_server:start(), log_server:start()])).
+    ?assertEqual([[], [overdrawn]], write_skew:run(servers())).
+
+read_under_any_nest_of_failures_is_protected_case() ->
+    [?assertEqual({Nest, [[], [overdrawn]]}, {Nest, write_skew:run(servers(), Nest)}) || Nest <- write_skew:nests(node())].
+
+write_between_two_failures_stays_behind_the_read_case() ->
+    [
+        ?assertEqual({Outer, [[], [overdrawn]]}, {Outer, write_skew:overtake(servers(), Outer, [fails])})
+     || Outer <- [[fails], [fails, fails], [fails, commits], [fails, {worker, node()}]]
+    ].
+
+servers() -> [log_server:start(), log_server:start()].
 
 %% The teller waits for the owner's checkpoint, the owner for its worker, and the worker for the teller.
 cycle_through_an_awaited_worker_is_broken_case() ->

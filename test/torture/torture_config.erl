@@ -23,7 +23,7 @@ features() ->
         {outsiders, 50},            % messages that are held
         {guards, 30},               % a timer, a monitor and an alias around some steps
         {nested, 50},
-        {peeks, 40},                % a read that comes out as the failure of a nested transaction
+        {peeks, 40},                % a read that comes out as the failure of one or more nested transactions
         {picky, 70},                % failures that depend on what was read
         {aborts, 60},               % failures that do not
         {causal, 70},               % also what a round with neither level uses

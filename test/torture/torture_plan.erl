@@ -80,7 +80,7 @@ step(hooks, C) ->
 step(outsiders, C) ->
     [tell(rand:uniform(3), C)];
 step(peeks, C) ->
-    [{peek, direct(account(C), C), pickiness(C)}];
+    [{peek, one_of([{3, 1}, {2, 2}, {1, 4}]), direct(account(C), C), pickiness(C)}];
 step(call_timeouts, C) ->
     [{write, impatient(write(direct(account(C), C), 0, C), pick([carry_on, fail]))}];
 step(tellers, C) ->

@@ -44,12 +44,8 @@ step({write, Op}) ->
     ask(Op, {write, Op});
 step({read, Op, Pickiness}) ->
     judge(ask(Op, read), Pickiness);
-step({peek, Op, Pickiness}) ->
-    Seen = rewind:try_catch(fun() -> throw({seen, ask(Op, read)}) end, fun
-        (throw, {seen, Trace}, _) -> Trace;
-        (Class, Reason, Stack) -> erlang:raise(Class, Reason, Stack)
-    end),
-    judge(Seen, Pickiness);
+step({peek, Depth, Op, Pickiness}) ->
+    judge(peek(Depth, Op), Pickiness);
 step({hooks, Entry}) ->
     %% The token stands for this one run of the step, which has to be either committed or undone.
     Token = {Entry, make_ref()},
@@ -99,6 +95,15 @@ step({abort, Class}) ->
     erlang:raise(Class, declined, []).
 
 ask(Op, Request) -> result(torture_calls:call(Op, Request)).
+
+-spec peek(Depth :: non_neg_integer(), Op :: map()) -> Trace :: list().
+peek(0, Op) ->
+    ask(Op, read);
+peek(Depth, Op) ->
+    rewind:try_catch(fun() -> throw({seen, peek(Depth - 1, Op)}) end, fun
+        (throw, {seen, Trace}, _) -> Trace;
+        (Class, Reason, Stack) -> erlang:raise(Class, Reason, Stack)
+    end).
 
 judge([{read, _, {_, _, Hash}}] = Trace, Pickiness) ->
     erlang:phash2({Hash, self()}, 100) < Pickiness andalso throw(declined),

@@ -89,7 +89,8 @@ impl<T> Group<T> {
 
         let reader = self.reader_of(start, mode);
         if let Some(reader) = reader {
-            self.note_reader(reader, pids.iter().copied().filter(|pid| *pid != owner));
+            self.inherit_reads(reader, &dead);
+            self.note_reader(reader, pids.iter().copied());
         }
         if self.border.is_some() {
             let sources = legacy.as_mut().map(|legacy| &mut legacy.sources);

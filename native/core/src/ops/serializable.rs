@@ -3,7 +3,7 @@
 //! A commit leads back to its check, so a cycle shows when the last of its checkpoints commits, as
 //! a path from that one's check to its commit. None of them can have settled before that.
 
-use crate::group::{Check, Direction, Group, Mode, Through};
+use crate::group::{Check, Direction, Edge, Group, Mode, Through};
 use crate::{Cause, CheckId, Ops, Pid, SegId};
 use rustc_hash::FxHashSet;
 
@@ -83,11 +83,27 @@ impl<T> Group<T> {
     /// so the members keep it for as long as the reader is speculative.
     pub(crate) fn note_reader(&mut self, reader: SegId, read: impl Iterator<Item = Pid>) {
         let Some(seg) = self.segs.get_mut(&reader) else { return };
-        for pid in read.filter(|pid| !pid.is_proxy()) {
+        for pid in read.filter(|pid| *pid != reader.pid && !pid.is_proxy()) {
             if let Some(member) = self.members.get_mut(&pid).filter(|member| !member.readers.contains(&reader)) {
                 member.readers.push(reader);
                 seg.marks.get_or_insert_default().read.push(pid);
             }
+        }
+    }
+
+    /// Readers that are undone in their turn leave what they have read to `heir`, and with it the
+    /// steps that have come after them.
+    pub(crate) fn inherit_reads(&mut self, heir: SegId, dead: &FxHashSet<SegId>) {
+        for id in dead {
+            let Some((seg, marks)) = self.segs.get(id).and_then(|seg| Some((seg, seg.marks.as_ref()?))) else {
+                continue;
+            };
+            let read: FxHashSet<Pid> = marks.read.iter().copied().collect();
+            let follows = |edge: &&Edge| !dead.contains(&edge.seg) && read.contains(&edge.seg.pid);
+            for follower in seg.outs.iter().filter(follows).map(|edge| edge.seg).collect::<Vec<_>>() {
+                self.link(heir, follower, false);
+            }
+            self.note_reader(heir, read.into_iter());
         }
     }
 
