@@ -63,7 +63,7 @@ back_off(deadlock, #options{deadlocks = Deadlocks} = Options) ->
     pause(1, Deadlocks),
     Options#options{deadlocks = Deadlocks + 1};
 back_off(dependency, #options{attempt = Attempt} = Options) when Attempt > 3 ->
-    pause(0, Attempt - 3),
+    _ = rewind_history:step(give_way) =:= true orelse pause(0, Attempt - 3),
     Options;
 back_off(_, Options) ->
     Options.

@@ -3,6 +3,8 @@
 
 -include("../support/rewind_test.hrl").
 
+-define(ROUNDS, 5).
+
 read_in_a_nested_transaction_that_fails_is_protected_case() ->
     ?assertEqual([[], [overdrawn]], write_skew:run(servers())).
 
@@ -15,6 +17,27 @@ write_between_two_failures_stays_behind_the_read_case() ->
      || Outer <- [[fails], [fails, fails], [fails, commits], [fails, {worker, node()}]]
     ].
 
+%% A round takes three checks, if nothing is run again.
+crowd_that_begins_with_a_nested_failure_takes_turns_case() ->
+    #{checks := Before} = rewind:stats(),
+    crowd(50, fun(_) -> ok end),
+    ?assert(maps:get(checks, rewind:stats()) - Before < 5 * 3 * 50 * ?ROUNDS).
+
+%% Its first call is to a server of its own, so none of them queues.
+crowd_that_meets_in_nested_failures_gets_through_case() ->
+    crowd(30, fun log_server:read/1).
+
+-spec crowd(pos_integer(), First :: fun((Own :: pid()) -> term())) -> ok.
+crowd(Size, First) ->
+    Servers = [log_server:start() | servers()],
+    Add = fun(N) -> log_server:run(lists:nth(1 + N rem 3, Servers), fun(_, Log) -> {reply, ok, [1 + lists:sum(Log)]} end) end,
+    Try = fun(N) -> write_skew:under([fails], fun() -> Add(N + 1 + N rem 2), Add(N) end), Add(N) end,
+    Round = fun(Own, N) -> rewind:transaction(fun() -> First(Own), Try(N), Try(N) end, #{isolation => serializable}) end,
+    Client = fun(Own, Seed) -> fun() -> [Round(Own, Seed + N) || N <- lists:seq(1, ?ROUNDS)] end end,
+    lists:foreach(fun rewind_test:await/1, [start(Client(log_server:start(), Seed)) || Seed <- lists:seq(1, Size)]),
+    ?assertEqual(2 * Size * ?ROUNDS, lists:sum(lists:flatmap(fun log_server:read/1, Servers))).
+
+-spec servers() -> [pid()].
 servers() -> [log_server:start(), log_server:start()].
 
 %% The teller waits for the owner's checkpoint, the owner for its worker, and the worker for the teller.

@@ -8,7 +8,7 @@ rustler::atoms! {
     serve, answer, clean, sync, check, commit, rollback, abandon, leave, post, hold, admit, take, observe, receive_bare,
     block, spawned, adopt, started, end, notice, quit, gone, track, hook, effect, irreversible,
     let_through, active, role, untracked, busy, info, history, status, expire, stats, enlist,
-    next_job, finish, shut_down, workers, log_level, panic, buffered, unread,
+    next_job, finish, shut_down, workers, log_level, panic, buffered, unread, give_way,
     unwatchable, untrack, last_words, overtaken,
 
     // Those of timers.

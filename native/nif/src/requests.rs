@@ -62,6 +62,7 @@ fn serve<'a>(env: Env<'a>, ops: Ops<'_, Kept>, handle: &Handle, request: &Reques
         hold => ops.hold(me, request.get(1)?, Kept::of(me.pid, request.term(2)?)).to_term(env),
         export => crate::cluster::export(env, ops, me, request)?,
         unread => ops.is_unread(me, request.pid(1)?).to_term(env),
+        give_way => ops.give_way(me).to_term(env),
         abandon => ops.abandon(me).to_term(env),
         adopt => match ENGINE.find(request.pid(1)?) {
             Some(parent) => ops.spawned(&parent, me.pid).to_term(env),

@@ -55,7 +55,7 @@ impl<T> Ops<'_, T> {
             };
             let Some(from) = from else { return Ok(Exported::Needless) };
             self.afford(|| group.is_large() && group.has_rules())?;
-            let may_queue = may_queue && group.has_only_begun(from);
+            let may_queue = may_queue && group.has_only_begun(pid);
             let mut tables = self.tables();
             let link = tables.link(peer).cloned();
             let last = link.as_ref().and_then(|link| group.last_export(pid, link));

@@ -182,7 +182,7 @@ impl<T> Member<T> {
 
     /// Whether a post now would depend on, or compete with, another checkpoint's.
     pub fn is_engaged(&self) -> bool {
-        !self.segs.is_empty() || self.inbox.len() > self.queued.len()
+        !self.segs.is_empty() || !self.readers.is_empty() || self.inbox.len() > self.queued.len()
     }
 
     pub fn admit_next(&mut self, ops: Ops<'_, T>) {

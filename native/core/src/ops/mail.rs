@@ -136,7 +136,7 @@ impl<T> Group<T> {
             }
             return Ok(Posted::Bare);
         }
-        let opens_transaction = intent == Intent::Call && self.has_only_begun(from);
+        let opens_transaction = intent == Intent::Call && self.has_only_begun(pid);
         if matches!(intent, Intent::Ask | Intent::Call)
             && let Some(sender) = self.members.get_mut(&pid)
         {

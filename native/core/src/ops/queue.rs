@@ -1,5 +1,5 @@
-//! A transaction's first call queues while its server is speculative. Nobody depends on it yet, so
-//! the wait is cheap, and it keeps contended transactions from all depending on each other.
+//! A transaction's first call queues while its server is speculative or has readers. Nobody depends
+//! on it yet, so the wait is cheap, and it keeps contended transactions from all depending on each other.
 //!
 //! The server's present checkpoint may be waiting for the very process that queues, so the wait has
 //! to end. It must not end merely because the queue is long: all would then go in at once.
@@ -45,15 +45,19 @@ impl<T> Ops<'_, T> {
 }
 
 impl<T> Group<T> {
-    /// Whether this is all the history of a process, and a transaction that has done nothing yet.
-    pub(crate) fn has_only_begun(&self, id: SegId) -> bool {
-        self.members.get(&id.pid).is_some_and(|member| member.segs.len() == 1)
-            && self.segs.get(&id).is_some_and(|seg| seg.events.len() == 1)
-            && self.check_at(id).is_some_and(|check| check.checkpoint.options.transaction)
+    /// Whether all the history of the process is transactions that have done nothing yet. What a
+    /// failed one has read for them counts as done.
+    pub(crate) fn has_only_begun(&self, pid: Pid) -> bool {
+        let is_untouched = |id: &SegId| {
+            self.segs.get(id).is_some_and(|seg| seg.events.len() == 1 && seg.marks.is_none())
+                && self.check_at(*id).is_some_and(|check| check.checkpoint.options.transaction)
+        };
+        self.members.get(&pid).is_some_and(|member| member.segs.iter().rev().all(is_untouched))
     }
 
     pub(crate) fn enqueue(&mut self, from: SegId, to: Pid, id: PostId) {
-        let reruns = self.check_at(from).map_or(0, |check| check.checkpoint.options.attempt.saturating_sub(1));
+        let outermost = self.members.get(&from.pid).and_then(|sender| self.check_at(*sender.segs.front()?));
+        let reruns = outermost.map_or(0, |check| check.checkpoint.options.attempt.saturating_sub(1));
         if let Some(receiver) = self.members.get_mut(&to) {
             receiver.queued.push_back(Waiter { id, turns: receiver.turns, stalls: 0, reruns });
         }

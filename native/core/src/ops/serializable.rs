@@ -4,13 +4,39 @@
 //! a path from that one's check to its commit. None of them can have settled before that.
 
 use crate::group::{Check, Direction, Edge, Group, Mode, Through};
-use crate::{Cause, CheckId, Ops, Pid, SegId};
+use crate::{Cause, CheckId, Error, Ops, Pid, Process, SegId};
 use rustc_hash::FxHashSet;
 
 /// The search for a victim is quadratic in the history behind a commit, at worst.
 const NEAR: usize = 64;
 /// Up to this many rivals lose one at a time.
 const TANGLE: usize = 8;
+
+impl<T> Ops<'_, T> {
+    /// The process keeps being taken back to a check, and is about to back off. Under a serializable
+    /// checkpoint it must not, since its rivals would wait for it meanwhile, and overtake it. So the
+    /// oldest goes straight on, and any other is re-run whole. False if it is under none.
+    pub fn give_way(self, process: &Process<T>) -> Result<bool, Error> {
+        self.in_group(process, |group| {
+            group.enter(self, process.pid)?;
+            if !group.serializes {
+                return Ok(false);
+            }
+            self.afford(|| group.is_large())?;
+            let serializable = || group.checks.values().filter(|check| check.checkpoint.options.serializable);
+            let own = serializable().filter(|check| check.start.pid == process.pid && check.checkpoint.is_open());
+            let Some(outer) = own.min_by_key(|check| check.start) else { return Ok(false) };
+            let is_older = |rival: &Check<T>| rival.checkpoint.age() < outer.checkpoint.age();
+            let enclosing = group.enclosing(outer.start);
+            if group.is_resumable(outer.start)
+                && serializable().any(|rival| is_older(rival) && !enclosing.contains(&rival.start))
+            {
+                group.fail(self, outer.checkpoint.id, Cause::Dependency);
+            }
+            Ok(true)
+        })
+    }
+}
 
 impl<T> Group<T> {
     /// Runs just before the commit of `id`, and breaks the cycles that it would close.
@@ -83,10 +109,12 @@ impl<T> Group<T> {
     /// so the members keep it for as long as the reader is speculative.
     pub(crate) fn note_reader(&mut self, reader: SegId, read: impl Iterator<Item = Pid>) {
         let Some(seg) = self.segs.get_mut(&reader) else { return };
+        // Even if they are all on other nodes, it is marked as one that others may depend on.
+        let marks = seg.marks.get_or_insert_default();
         for pid in read.filter(|pid| *pid != reader.pid && !pid.is_proxy()) {
             if let Some(member) = self.members.get_mut(&pid).filter(|member| !member.readers.contains(&reader)) {
                 member.readers.push(reader);
-                seg.marks.get_or_insert_default().read.push(pid);
+                marks.read.push(pid);
             }
         }
     }
