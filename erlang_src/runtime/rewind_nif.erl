@@ -46,6 +46,7 @@
     | {take | observe, post_id(), place()}
     | {block, why(), Key :: term()}
     | {spawned, Child :: pid()}
+    | {killing, Victim :: pid()}
     | {adopt, Parent :: pid()}
     | {'end', Reason :: term()}
     | {notice, Ended :: pid(), Watcher :: pid()}

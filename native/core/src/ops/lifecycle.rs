@@ -1,8 +1,9 @@
 //! Processes that start, end or die while speculative.
 
 use crate::group::{Direction, Group, Mode, Origin, Step, Through};
-use crate::{Cause, CheckId, Error, Ops, Pid, Place, Point, Process, Route, Taken, Work};
+use crate::{Cause, CheckId, Error, Ops, Pid, Place, Point, Process, Route, SegId, Taken, Work};
 use rustc_hash::FxHashSet;
+use std::iter::successors;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Release};
 
@@ -111,6 +112,32 @@ impl<T> Ops<'_, T> {
         })
     }
 
+    /// The process is about to kill `victim`. If that is a speculative spawn, whatever undoes the
+    /// kill undoes the spawn too. This cannot be left until the death, which a rollback may outrun.
+    pub fn killing(self, process: &Process<T>, victim: Pid) -> Result<(), Error> {
+        self.in_group(process, |group| {
+            let top = group.enter_speculative(self, process.pid)?;
+            let Some(spawn) = group.repeatable_spawn(victim) else { return Ok(()) };
+            self.afford(|| group.is_large())?;
+            let seen = group.opened_since(spawn, top, victim);
+            let lost = group.top(victim).map(|last| group.opened_since(spawn, last, victim)).unwrap_or_default();
+            let is_own = |id: &CheckId| group.checks.get(id).is_some_and(|check| check.start.pid == process.pid);
+            if seen.is_empty() {
+                group.join(top, spawn);
+                group.top(victim).filter(|_| lost.is_empty()).inspect(|last| group.join(*last, spawn));
+            } else if seen.iter().find(|id| lost.contains(id)).is_some_and(|id| !is_own(id)) {
+                // The death would take the killer back to wait for its victim, and so would every re-run.
+                let under = group.checks_in(&group.reach(spawn, Direction::Up, Through::Causal));
+                let family = group.eldest(victim);
+                let inner = under.iter().rfind(|c| c.checkpoint.is_open() && group.eldest(c.start.pid) == family);
+                if let Some(id) = inner.map(|check| check.checkpoint.id) {
+                    group.fail(self, id, Cause::Lost);
+                }
+            }
+            group.enter(self, process.pid).map(drop)
+        })
+    }
+
     /// The process is dead. Work too heavy for this thread is left to a worker.
     pub fn gone(self, pid: Pid) {
         let Some(process) = self.engine.find(pid) else { return };
@@ -162,6 +189,60 @@ impl<T> Group<T> {
         if self.border.is_some() {
             self.lose_abroad(ops, pid);
         }
+        // It cannot go back, so whatever undoes a step of it undoes its spawn, which is then made again.
+        if let (Some(spawn), Some(top)) = (self.repeatable_spawn(pid), self.top(pid)) {
+            self.join(top, spawn);
+        }
+    }
+
+    /// The segment that has spawned the process, while that is speculative.
+    fn spawn_of(&self, pid: Pid) -> Option<SegId> {
+        let Origin::Spawn(parent) = self.segs.get(self.members.get(&pid)?.segs.front()?)?.origin else { return None };
+        self.segs.contains_key(&parent).then_some(parent)
+    }
+
+    /// Its spawn, if this node can have a living process do that again.
+    fn repeatable_spawn(&self, pid: Pid) -> Option<SegId> {
+        for spawn in successors(self.spawn_of(pid), |spawn| self.spawn_of(spawn.pid)) {
+            if spawn.pid.is_proxy() || self.is_sealed(spawn) {
+                break;
+            }
+            if !self.members.get(&spawn.pid)?.process.dead.load(Acquire) {
+                return self.spawn_of(pid);
+            }
+        }
+        None
+    }
+
+    /// The process that it descends from by speculative spawns, or itself.
+    fn eldest(&self, pid: Pid) -> Pid {
+        successors(Some(pid), |pid| Some(self.spawn_of(*pid)?.pid)).last().unwrap_or(pid)
+    }
+
+    /// The open checkpoints above `seg` that would be opened again if `spawn` were made again, oldest
+    /// first. Their rollback must not undo it, or it would repeat for ever.
+    fn opened_since(&self, spawn: SegId, seg: SegId, victim: Pid) -> Vec<CheckId> {
+        let family = self.eldest(spawn.pid);
+        let first_of = |pid| self.segs.get(self.members.get(&pid)?.segs.front()?);
+        let is_neighbour = |eldest| eldest != family && first_of(eldest).is_some_and(|first| first.check().is_some());
+        let mut nested: Vec<_> = (self.checks.values())
+            .filter(|check| check.checkpoint.is_open() && !check.start.precedes(spawn))
+            .filter(|check| !is_neighbour(self.eldest(check.start.pid)))
+            .filter_map(|check| Some((check, self.members.get(&check.start.pid)?.before(check.start)?)))
+            .collect();
+        if !nested.is_empty() {
+            let above = self.reach(seg, Direction::Up, Through::Causal);
+            let under = self.reach(spawn, Direction::Up, Through::Causal);
+            let after = self.reach(spawn, Direction::Down, Through::Causal);
+            // A join can put the victim's own above its spawn, and still nobody is left to close it.
+            let is_apart = |start: SegId| start.pid == victim || !under.contains(&start);
+            nested.retain(|(check, before)| {
+                above.contains(&check.start) && after.contains(before) && is_apart(check.start)
+            });
+        }
+        let mut ids: Vec<_> = nested.into_iter().map(|(check, _)| check.checkpoint.id).collect();
+        ids.sort_unstable();
+        ids
     }
 
     /// What is left after the losses: the checkpoints that could undo a step of the process only
@@ -173,7 +254,7 @@ impl<T> Group<T> {
         self.open_upstream(top).into_iter().map(|check| check.checkpoint.id).collect()
     }
 
-    /// The checkpoints that could undo a step of the process without undoing its spawn.
+    /// The checkpoints that could undo a step of the process, and cannot undo its spawn with that.
     fn losses(&self, pid: Pid) -> Vec<CheckId> {
         let Some(member) = self.members.get(&pid) else { return Vec::new() };
         let (Some(first), Some(top)) = (member.segs.front(), member.top()) else { return Vec::new() };
@@ -186,6 +267,9 @@ impl<T> Group<T> {
             && self.segs.get(&top).is_some_and(|seg| *first == top && seg.ins.len() == 1)
         {
             return Vec::new();
+        }
+        if let Some(spawn) = self.repeatable_spawn(pid) {
+            return self.opened_since(spawn, top, pid);
         }
         // A checkpoint that merely delays the parent's commit can be rolled back with the spawn standing.
         let under: FxHashSet<_> = self.reach_within(parent, Direction::Up, Through::Causal, |_, _| true);
