@@ -29,15 +29,18 @@ address(Site, {_, _, [Target | _]} = Call) ->
         _ ->
             report(Site, Call),
             rewind_send:let_through(if is_tuple(Target) -> rewind_callee:where(Target); true -> Target end),
-            announce_kill(Call),
+            _ = (rewind_state:read())#state.untracked orelse announce_end(Call),
             rewind_answers:requested(Call, plain(Call))
     end.
 
--spec announce_kill(call()) -> term().
-announce_kill({erlang, exit, [Pid, Reason]}) when is_pid(Pid), node(Pid) =:= node(), Pid =/= self(), Reason =/= normal ->
+-spec announce_end(call()) -> term().
+announce_end({erlang, exit, [Pid, Reason]}) when is_pid(Pid), node(Pid) =:= node(), Pid =/= self(), Reason =/= normal ->
+    rewind_spawn:claim_children(Pid),
     IsFatal = Reason =:= kill orelse process_info(Pid, trap_exit) =:= {trap_exit, false},
-    IsFatal andalso not (rewind_state:read())#state.untracked andalso rewind_history:step({killing, Pid});
-announce_kill(_) ->
+    IsFatal andalso rewind_history:step({killing, Pid});
+announce_end({_, stop, [Server | _]}) ->
+    rewind_spawn:claim_children(rewind_callee:where(Server));
+announce_end(_) ->
     ok.
 
 %% @doc Output to a device. What goes to the console is a trace of what ran, as a log is.

@@ -67,7 +67,8 @@ stop(Site, {Module, Function, Arguments} = Original, Server, Reason, Timeout) ->
         _ ->
             _ = Target =:= false orelse Target =:= undefined orelse begin
                 rewind_effects:report(Site, {Function, Target}),
-                rewind_send:let_through(Target)
+                rewind_send:let_through(Target),
+                rewind_spawn:claim_children(Target)
             end,
             apply(Module, Function, Arguments)
     end.

@@ -47,6 +47,7 @@
     | {block, why(), Key :: term()}
     | {spawned, Child :: pid()}
     | {killing, Victim :: pid()}
+    | {claim, Child :: pid(), Ancestor :: pid()}
     | {adopt, Parent :: pid()}
     | {'end', Reason :: term()}
     | {notice, Ended :: pid(), Watcher :: pid()}

@@ -3,7 +3,7 @@
 %% engine knows it, and starts in a context so that it can be run again.
 -module(rewind_spawn).
 
--export([spawn/2, target/1, own/1, adopt/1, adopt/2, begin_at/3, vanish/0]).
+-export([spawn/2, target/1, own/1, claim_children/1, adopt/1, adopt/2, begin_at/3, vanish/0]).
 
 -compile({no_auto_import, [spawn/2]}).
 
@@ -102,6 +102,27 @@ own(Child) ->
         _ ->
             none
     end.
+
+%% @doc The caller is about to end a process. If that is a speculative spawn, so is the tree under it,
+%% though the engine has not seen an uninstrumented supervisor start its children.
+-spec claim_children(term()) -> ok.
+claim_children(Root) ->
+    _ = [
+        rewind_history:step({claim, Child, Root})
+     || is_pid(Root), node(Root) =:= node(), rewind_nif:is_engaged(Root), Child <- descendants(Root), rewind_nif:is_engaged(Child)
+    ],
+    ok.
+
+-spec descendants(pid()) -> [pid()].
+descendants(Parent) ->
+    [
+        Pid
+     || {links, Links} <- [process_info(Parent, links)],
+        Child <- Links,
+        is_pid(Child),
+        rewind_reaper:is_child(Child, Parent),
+        Pid <- [Child | descendants(Child)]
+    ].
 
 -spec child(pid(), reference(), fun(() -> term()), [mfa()]) -> term().
 child(Parent, Go, Body, InitialCall) ->

@@ -114,3 +114,27 @@ killer_that_has_heard_from_its_victims_open_transaction_is_told_case() ->
         receive inside -> kill(Worker) end
     end,
     ?assertError({rewind, {rolled_back, lost}}, outside(fun() -> rewind:transaction(Body) end)).
+
+%% The callback of a supervisor with one child.
+init(Start) -> {ok, {#{}, [#{id => child, start => Start}]}}.
+
+%% Starts a tree of two levels, has its leaf write to the server, and ends it.
+use_tree(Server, End) ->
+    Leaf = {log_server, start_link, [{local, leaf}]},
+    {ok, Root} = supervisor:start_link(?MODULE, {supervisor, start_link, [?MODULE, Leaf]}),
+    unlink(Root),
+    Pid = whereis(leaf),
+    ok = log_server:run(leaf, fun(_, Log) -> {reply, log_server:put(Server, worker), Log} end),
+    End(Root),
+    lists:foreach(fun rewind_test:dead/1, [Root, Pid]).
+
+supervisor_is_stopped_in_the_transaction_that_started_it_case() ->
+    both_ways(fun(Server) -> use_tree(Server, fun(Root) -> gen_server:stop(Root) end) end).
+
+supervisor_is_killed_in_the_transaction_that_started_it_case() ->
+    both_ways(fun(Server) -> use_tree(Server, fun kill/1) end).
+
+rollback_undoes_the_writes_of_a_stopped_supervisors_child_case() ->
+    Server = log_server:start(),
+    ?assertThrow(undo, rewind:transaction(fun() -> use_tree(Server, fun(Root) -> gen_server:stop(Root) end), throw(undo) end)),
+    ?assertEqual({[], undefined}, {read(Server), whereis(leaf)}).

@@ -6,7 +6,7 @@ rustler::atoms! {
 
     // Requests.
     serve, answer, clean, sync, check, commit, rollback, abandon, leave, post, hold, admit, take, observe, receive_bare,
-    block, spawned, adopt, started, end, notice, quit, killing, gone, track, hook, effect, irreversible,
+    block, spawned, adopt, started, end, notice, quit, killing, claim, gone, track, hook, effect, irreversible,
     let_through, active, role, untracked, busy, info, history, status, expire, stats, enlist,
     next_job, finish, shut_down, workers, log_level, panic, buffered, unread,
     unwatchable, untrack, last_words, overtaken,

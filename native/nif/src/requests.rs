@@ -71,6 +71,7 @@ fn serve<'a>(env: Env<'a>, ops: Ops<'_, Kept>, handle: &Handle, request: &Reques
         end => ops.end(me, request.keep(1)?).to_term(env),
         notice => notice(env, ops, request.pid(1)?, request.pid(2)?, request.term(3).ok()).to_term(env),
         killing => ops.killing(me, request.pid(1)?).to_term(env),
+        claim => ops.claim(me, request.pid(1)?, request.pid(2)?).to_term(env),
         quit => ops.quit(me).to_term(env),
         track => ops.track(me, call_id(request.term(1)?)?, request.keep(2)?, request.keep(3)?).to_term(env),
         untrack => ENGINE.forget_call(call_id(request.term(1)?)?).to_term(env),

@@ -138,6 +138,23 @@ impl<T> Ops<'_, T> {
         })
     }
 
+    /// `child` was started out of the engine's sight, and ends with `ancestor`. If that is a
+    /// speculative spawn, the child's steps count as a part of the same spawn.
+    pub fn claim(self, process: &Process<T>, child: Pid, ancestor: Pid) -> Result<(), Error> {
+        self.in_group(process, |group| {
+            group.enter_speculative(self, process.pid)?;
+            if let Some(spawn) = group.repeatable_spawn(ancestor).filter(|spawn| group.eldest(spawn.pid) != child)
+                && let Some(&first) = group.members.get(&child).and_then(|member| member.segs.front())
+                && !group.is_sealed(first)
+                && let Some(seg) = group.segs.get_mut(&first).filter(|seg| seg.origin == Origin::Forced)
+            {
+                seg.origin = Origin::Spawn(spawn);
+                group.join(spawn, first);
+            }
+            Ok(())
+        })
+    }
+
     /// The process is dead. Work too heavy for this thread is left to a worker.
     pub fn gone(self, pid: Pid) {
         let Some(process) = self.engine.find(pid) else { return };
