@@ -6,6 +6,10 @@
 
 -include("../rewind_runtime.hrl").
 
+%% How long a kill waits for what the killer has seen of its victim to be stable, and how often it looks.
+-define(PATIENCE, 1000).
+-define(LOOK, 5).
+
 -type site() :: rewind_effects:site().
 -type call() :: {module(), atom(), list()}.
 
@@ -37,11 +41,23 @@ address(Site, {_, _, [Target | _]} = Call) ->
 announce_end({erlang, exit, [Pid, Reason]}) when is_pid(Pid), node(Pid) =:= node(), Pid =/= self(), Reason =/= normal ->
     rewind_spawn:claim_children(Pid),
     IsFatal = Reason =:= kill orelse process_info(Pid, trap_exit) =:= {trap_exit, false},
-    IsFatal andalso rewind_history:step({killing, Pid});
+    IsFatal andalso prepare_kill(Pid, rewind_receive:deadline(?PATIENCE));
 announce_end({_, stop, [Server | _]}) ->
     rewind_spawn:claim_children(rewind_callee:where(Server));
 announce_end(_) ->
     ok.
+
+%% The wait has to end, since the checkpoint that it is for may be stuck on the victim.
+-spec prepare_kill(pid(), rewind_receive:deadline()) -> ok.
+prepare_kill(Victim, Deadline) ->
+    case {rewind_history:step({killing, Victim}), rewind_receive:remaining(Deadline)} of
+        {{wait, Segment}, Left} when Left =/= 0 ->
+            _ = rewind_engine:sleep(Segment, min(Left, ?LOOK)),
+            rewind_history:sync(),
+            prepare_kill(Victim, Deadline);
+        _ ->
+            ok
+    end.
 
 %% @doc Output to a device. What goes to the console is a trace of what ran, as a log is.
 -spec device(site(), call()) -> term().

@@ -1,4 +1,4 @@
-%% The death of a process that was spawned under a checkpoint.
+%% Kills of workers, and of supervisors that a transaction has started.
 -module(rewind_kill_tests).
 
 -import(log_server, [read/1]).
@@ -27,7 +27,8 @@ worker(Server) ->
 
 kill(Pid) ->
     exit(Pid, kill),
-    dead(Pid).
+    dead(Pid),
+    killed.
 
 %% Runs a transaction while a neighbour's is open, and then has that commit, or fail. Gives the log.
 beside_neighbour(Fate, Fun) ->
@@ -114,6 +115,29 @@ killer_that_has_heard_from_its_victims_open_transaction_is_told_case() ->
         receive inside -> kill(Worker) end
     end,
     ?assertError({rewind, {rolled_back, lost}}, outside(fun() -> rewind:transaction(Body) end)).
+
+kill_of_a_stable_spawn_waits_for_what_the_killer_has_heard_case() ->
+    [
+        begin
+            {Test, Server} = {self(), log_server:start()},
+            Neighbour = neighbour(Server),
+            Killer = start(fun() -> Worker = worker(Server), tell(Test, {heard, self()}), kill(Worker) end),
+            Killer = expect(heard),
+            blocked(Killer),
+            tell(Neighbour, {close, Fate}),
+            ?assertEqual({Outcome, killed, Log}, {await(Neighbour), await(Killer), read(Server)}),
+            _ = Fate =:= fail andalso expect(heard)
+        end
+     || {Fate, Outcome, Log} <- [{commit, true, [neighbour, worker]}, {fail, undo, [worker]}]
+    ].
+
+kill_goes_ahead_if_the_checkpoint_stays_open_case() ->
+    {Test, Server} = {self(), log_server:start()},
+    Neighbour = neighbour(Server),
+    start(fun() -> Worker = worker(Server), tell(Test, {worker, Worker}), exit(Worker, kill) end),
+    dead(expect(worker)),
+    tell(Neighbour, {close, commit}),
+    ?assertMatch({'EXIT', {{rewind, {rolled_back, lost}}, _}}, await(Neighbour)).
 
 %% The callback of a supervisor with one child.
 init(Start) -> {ok, {#{}, [#{id => child, start => Start}]}}.

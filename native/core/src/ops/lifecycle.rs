@@ -1,7 +1,7 @@
 //! Processes that start, end or die while speculative.
 
 use crate::group::{Direction, Group, Mode, Origin, Step, Through};
-use crate::{Cause, CheckId, Error, Ops, Pid, Place, Point, Process, Route, SegId, Taken, Work};
+use crate::{Cause, CheckId, Error, Left, Ops, Pid, Place, Point, Process, Route, SegId, Taken, Work};
 use rustc_hash::FxHashSet;
 use std::iter::successors;
 use std::sync::Arc;
@@ -112,29 +112,18 @@ impl<T> Ops<'_, T> {
         })
     }
 
-    /// The process is about to kill `victim`. If that is a speculative spawn, whatever undoes the
-    /// kill undoes the spawn too. This cannot be left until the death, which a rollback may outrun.
-    pub fn killing(self, process: &Process<T>, victim: Pid) -> Result<(), Error> {
+    /// The process is about to kill `victim`, and must not be taken back to where it needs that one
+    /// alive. This cannot be left until the death, which a rollback may outrun.
+    pub fn killing(self, process: &Process<T>, victim: Pid) -> Result<Left, Error> {
         self.in_group(process, |group| {
             let top = group.enter_speculative(self, process.pid)?;
-            let Some(spawn) = group.repeatable_spawn(victim) else { return Ok(()) };
+            let Some(last) = group.top(victim) else { return Ok(Left::Done) };
             self.afford(|| group.is_large())?;
-            let seen = group.opened_since(spawn, top, victim);
-            let lost = group.top(victim).map(|last| group.opened_since(spawn, last, victim)).unwrap_or_default();
-            let is_own = |id: &CheckId| group.checks.get(id).is_some_and(|check| check.start.pid == process.pid);
-            if seen.is_empty() {
-                group.join(top, spawn);
-                group.top(victim).filter(|_| lost.is_empty()).inspect(|last| group.join(*last, spawn));
-            } else if seen.iter().find(|id| lost.contains(id)).is_some_and(|id| !is_own(id)) {
-                // The death would take the killer back to wait for its victim, and so would every re-run.
-                let under = group.checks_in(&group.reach(spawn, Direction::Up, Through::Causal));
-                let family = group.eldest(victim);
-                let inner = under.iter().rfind(|c| c.checkpoint.is_open() && group.eldest(c.start.pid) == family);
-                if let Some(id) = inner.map(|check| check.checkpoint.id) {
-                    group.fail(self, id, Cause::Lost);
-                }
-            }
-            group.enter(self, process.pid).map(drop)
+            let Some(spawn) = group.repeatable_spawn(victim) else {
+                return Ok(group.worth_awaiting(top, victim).map_or(Left::Done, Left::Wait));
+            };
+            group.tie_kill(self, top, last, spawn);
+            group.enter(self, process.pid).map(|_| Left::Done)
         })
     }
 
@@ -210,6 +199,34 @@ impl<T> Group<T> {
         if let (Some(spawn), Some(top)) = (self.repeatable_spawn(pid), self.top(pid)) {
             self.join(top, spawn);
         }
+    }
+
+    /// Has whatever undoes the killer's step, or the victim's last, undo the victim's spawn too.
+    fn tie_kill(&mut self, ops: Ops<'_, T>, killer: SegId, victim: SegId, spawn: SegId) {
+        let [seen, lost] = [killer, victim].map(|seg| self.opened_since(spawn, seg, victim.pid));
+        let first_lost = seen.iter().find(|id| lost.contains(id)).and_then(|id| self.checks.get(id));
+        if seen.is_empty() {
+            self.join(killer, spawn);
+            if lost.is_empty() {
+                self.join(victim, spawn);
+            }
+        } else if first_lost.is_some_and(|check| check.start.pid != killer.pid) {
+            // The death would take the killer back to wait for its victim, and so would every re-run.
+            let family = self.eldest(victim.pid);
+            let under = self.checks_in(&self.reach(spawn, Direction::Up, Through::Causal));
+            let inner =
+                under.iter().rfind(|check| check.checkpoint.is_open() && self.eldest(check.start.pid) == family);
+            if let Some(id) = inner.map(|check| check.checkpoint.id) {
+                self.fail(ops, id, Cause::Lost);
+            }
+        }
+    }
+
+    /// The last step of the victim that the killer has seen, unless one of the two keeps it speculative.
+    fn worth_awaiting(&self, killer: SegId, victim: Pid) -> Option<SegId> {
+        let seen =
+            self.reach(killer, Direction::Up, Through::Causal).into_iter().filter(|seg| seg.pid == victim).max()?;
+        self.open_upstream(seen).iter().all(|check| ![killer.pid, victim].contains(&check.start.pid)).then_some(seen)
     }
 
     /// The segment that has spawned the process, while that is speculative.
