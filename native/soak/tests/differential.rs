@@ -75,6 +75,12 @@ fn a_killed_child_loses_a_later_checkpoint_that_delays_the_one_it_was_spawned_un
 }
 
 #[test]
+fn a_killed_child_loses_its_own_checkpoint_once_another_loss_has_reopened_it() {
+    let scripts: [&[Op]; 2] = [&[Check(0), Spawn(1), Check(1), Send(1, 0)], &[Check(0), Receive(None), Commit(0)]];
+    passes(1, &scripts, &[go(0), go(0), go(0), go(0), go(1), go(1), go(1), (1, Act::Kill)], false);
+}
+
+#[test]
 fn a_kill_loses_a_checkpoint_that_reaches_its_victim_only_through_a_left_frame() {
     let relay = [Receive(None), Send(3, 0), Receive(None)];
     let scripts: [&[Op]; 4] = [&[Check(0), Send(2, 0), Commit(0)], &[Check(0), Send(2, 1)], &relay, &[Receive(None)]];

@@ -182,12 +182,21 @@ impl<T> Group<T> {
     }
 
     pub(crate) fn lose(&mut self, ops: Ops<'_, T>, pid: Pid) {
-        // Its own go first: what it merely saw inside them need not suffer.
-        if let Some(&own) = self.losses(pid).iter().find(|id| self.checks.get(id).is_some_and(|c| c.start.pid == pid)) {
-            self.undo(ops, own, Cause::Lost, Mode::Abandon);
-        }
-        for id in self.losses(pid) {
-            self.fail(ops, id, Cause::Lost);
+        // A loss that undoes a commit reopens its checkpoint, which may then be lost in turn.
+        let mut tried = FxHashSet::default();
+        loop {
+            // Its own go first: what it merely saw inside them need not suffer.
+            let is_own = |id: &CheckId| self.checks.get(id).is_some_and(|check| check.start.pid == pid);
+            if let Some(own) = self.losses(pid).into_iter().find(is_own) {
+                self.undo(ops, own, Cause::Lost, Mode::Abandon);
+            }
+            let losses: Vec<_> = self.losses(pid).into_iter().filter(|id| tried.insert(*id)).collect();
+            if losses.is_empty() {
+                break;
+            }
+            for id in losses {
+                self.fail(ops, id, Cause::Lost);
+            }
         }
         for id in self.wider_losses(pid) {
             self.fail(ops, id, Cause::Lost);
