@@ -6,6 +6,10 @@
 
 -include("../rewind_runtime.hrl").
 
+%% How long a kill waits for what the killer has seen of its victim to be stable, and how often it looks.
+-define(PATIENCE, 1000).
+-define(LOOK, 5).
+
 -type site() :: rewind_effects:site().
 -type call() :: {module(), atom(), list()}.
 
@@ -29,7 +33,30 @@ address(Site, {_, _, [Target | _]} = Call) ->
         _ ->
             report(Site, Call),
             rewind_send:let_through(if is_tuple(Target) -> rewind_callee:where(Target); true -> Target end),
+            _ = (rewind_state:read())#state.untracked orelse announce_end(Call),
             rewind_answers:requested(Call, plain(Call))
+    end.
+
+-spec announce_end(call()) -> term().
+announce_end({erlang, exit, [Pid, Reason]}) when is_pid(Pid), node(Pid) =:= node(), Pid =/= self(), Reason =/= normal ->
+    rewind_spawn:claim_children(Pid),
+    IsFatal = Reason =:= kill orelse process_info(Pid, trap_exit) =:= {trap_exit, false},
+    IsFatal andalso prepare_kill(Pid, rewind_receive:deadline(?PATIENCE));
+announce_end({_, stop, [Server | _]}) ->
+    rewind_spawn:claim_children(rewind_callee:where(Server));
+announce_end(_) ->
+    ok.
+
+%% The wait has to end, since the checkpoint that it is for may be stuck on the victim.
+-spec prepare_kill(pid(), rewind_receive:deadline()) -> ok.
+prepare_kill(Victim, Deadline) ->
+    case {rewind_history:step({killing, Victim}), rewind_receive:remaining(Deadline)} of
+        {{wait, Segment}, Left} when Left =/= 0 ->
+            _ = rewind_engine:sleep(Segment, min(Left, ?LOOK)),
+            rewind_history:sync(),
+            prepare_kill(Victim, Deadline);
+        _ ->
+            ok
     end.
 
 %% @doc Output to a device. What goes to the console is a trace of what ran, as a log is.

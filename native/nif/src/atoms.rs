@@ -6,7 +6,8 @@ rustler::atoms! {
 
     // Requests.
     serve, answer, clean, sync, check, commit, rollback, abandon, leave, post, hold, admit, take, observe, receive_bare,
-    block, spawned, adopt, started, end, notice, quit, gone, track, hook, effect, shared_effect, laggard, pass_laggard, irreversible,
+    block, spawned, adopt, started, end, notice, quit, killing, claim, gone, track, hook,
+    effect, shared_effect, laggard, pass_laggard, irreversible,
     let_through, active, role, untracked, busy, info, history, status, expire, stats, enlist,
     next_job, finish, shut_down, workers, log_level, panic, buffered, unread, give_way,
     unwatchable, untrack, starting, last_words, overtaken,

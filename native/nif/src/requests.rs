@@ -74,6 +74,8 @@ fn serve<'a>(env: Env<'a>, ops: Ops<'_, Kept>, handle: &Handle, request: &Reques
         started => ops.started(me).to_term(env),
         end => ops.end(me, request.keep(1)?).to_term(env),
         notice => notice(env, ops, request.pid(1)?, request.pid(2)?, request.term(3).ok()).to_term(env),
+        killing => ops.killing(me, request.pid(1)?).to_term(env),
+        claim => ops.claim(me, request.pid(1)?, request.pid(2)?).to_term(env),
         quit => ops.quit(me).to_term(env),
         track => {
             let stand_in = if request.term(4)?.is_atom() { None } else { Some(request.keep(4)?) };

@@ -1,8 +1,9 @@
 //! Processes that start, end or die while speculative.
 
 use crate::group::{Direction, Group, Mode, Origin, Step, Through};
-use crate::{Cause, CheckId, Error, Ops, Pid, Place, Point, Process, Route, Taken, Work};
+use crate::{Cause, CheckId, Error, Left, Ops, Pid, Place, Point, Process, Route, SegId, Taken, Work};
 use rustc_hash::FxHashSet;
+use std::iter::successors;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Release};
 
@@ -111,6 +112,38 @@ impl<T> Ops<'_, T> {
         })
     }
 
+    /// The process is about to kill `victim`, and must not be taken back to where it needs that one
+    /// alive. This cannot be left until the death, which a rollback may outrun.
+    pub fn killing(self, process: &Process<T>, victim: Pid) -> Result<Left, Error> {
+        self.in_group(process, |group| {
+            let top = group.enter_speculative(self, process.pid)?;
+            let Some(last) = group.top(victim) else { return Ok(Left::Done) };
+            self.afford(|| group.is_large())?;
+            let Some(spawn) = group.repeatable_spawn(victim) else {
+                return Ok(group.worth_awaiting(top, victim).map_or(Left::Done, Left::Wait));
+            };
+            group.tie_kill(self, top, last, spawn);
+            group.enter(self, process.pid).map(|_| Left::Done)
+        })
+    }
+
+    /// `child` was started out of the engine's sight, and ends with `ancestor`. If that is a
+    /// speculative spawn, the child's steps count as a part of the same spawn.
+    pub fn claim(self, process: &Process<T>, child: Pid, ancestor: Pid) -> Result<(), Error> {
+        self.in_group(process, |group| {
+            group.enter_speculative(self, process.pid)?;
+            if let Some(spawn) = group.repeatable_spawn(ancestor).filter(|spawn| group.eldest(spawn.pid) != child)
+                && let Some(&first) = group.members.get(&child).and_then(|member| member.segs.front())
+                && !group.is_sealed(first)
+                && let Some(seg) = group.segs.get_mut(&first).filter(|seg| seg.origin == Origin::Forced)
+            {
+                seg.origin = Origin::Spawn(spawn);
+                group.join(spawn, first);
+            }
+            Ok(())
+        })
+    }
+
     /// The process is dead. Work too heavy for this thread is left to a worker.
     pub fn gone(self, pid: Pid) {
         let Some(process) = self.engine.find(pid) else { return };
@@ -149,12 +182,21 @@ impl<T> Group<T> {
     }
 
     pub(crate) fn lose(&mut self, ops: Ops<'_, T>, pid: Pid) {
-        // Its own go first: what it merely saw inside them need not suffer.
-        if let Some(&own) = self.losses(pid).iter().find(|id| self.checks.get(id).is_some_and(|c| c.start.pid == pid)) {
-            self.undo(ops, own, Cause::Lost, Mode::Abandon);
-        }
-        for id in self.losses(pid) {
-            self.fail(ops, id, Cause::Lost);
+        // A loss that undoes a commit reopens its checkpoint, which may then be lost in turn.
+        let mut tried = FxHashSet::default();
+        loop {
+            // Its own go first: what it merely saw inside them need not suffer.
+            let is_own = |id: &CheckId| self.checks.get(id).is_some_and(|check| check.start.pid == pid);
+            if let Some(own) = self.losses(pid).into_iter().find(is_own) {
+                self.undo(ops, own, Cause::Lost, Mode::Abandon);
+            }
+            let losses: Vec<_> = self.losses(pid).into_iter().filter(|id| tried.insert(*id)).collect();
+            if losses.is_empty() {
+                break;
+            }
+            for id in losses {
+                self.fail(ops, id, Cause::Lost);
+            }
         }
         for id in self.wider_losses(pid) {
             self.fail(ops, id, Cause::Lost);
@@ -162,6 +204,88 @@ impl<T> Group<T> {
         if self.border.is_some() {
             self.lose_abroad(ops, pid);
         }
+        // It cannot go back, so whatever undoes a step of it undoes its spawn, which is then made again.
+        if let (Some(spawn), Some(top)) = (self.repeatable_spawn(pid), self.top(pid)) {
+            self.join(top, spawn);
+        }
+    }
+
+    /// Has whatever undoes the killer's step, or the victim's last, undo the victim's spawn too.
+    fn tie_kill(&mut self, ops: Ops<'_, T>, killer: SegId, victim: SegId, spawn: SegId) {
+        let [seen, lost] = [killer, victim].map(|seg| self.opened_since(spawn, seg, victim.pid));
+        let first_lost = seen.iter().find(|id| lost.contains(id)).and_then(|id| self.checks.get(id));
+        if seen.is_empty() {
+            self.join(killer, spawn);
+            if lost.is_empty() {
+                self.join(victim, spawn);
+            }
+        } else if first_lost.is_some_and(|check| check.start.pid != killer.pid) {
+            // The death would take the killer back to wait for its victim, and so would every re-run.
+            let family = self.eldest(victim.pid);
+            let under = self.checks_in(&self.reach(spawn, Direction::Up, Through::Causal));
+            let inner =
+                under.iter().rfind(|check| check.checkpoint.is_open() && self.eldest(check.start.pid) == family);
+            if let Some(id) = inner.map(|check| check.checkpoint.id) {
+                self.fail(ops, id, Cause::Lost);
+            }
+        }
+    }
+
+    /// The last step of the victim that the killer has seen, unless one of the two keeps it speculative.
+    fn worth_awaiting(&self, killer: SegId, victim: Pid) -> Option<SegId> {
+        let seen =
+            self.reach(killer, Direction::Up, Through::Causal).into_iter().filter(|seg| seg.pid == victim).max()?;
+        self.open_upstream(seen).iter().all(|check| ![killer.pid, victim].contains(&check.start.pid)).then_some(seen)
+    }
+
+    /// The segment that has spawned the process, while that is speculative.
+    fn spawn_of(&self, pid: Pid) -> Option<SegId> {
+        let Origin::Spawn(parent) = self.segs.get(self.members.get(&pid)?.segs.front()?)?.origin else { return None };
+        self.segs.contains_key(&parent).then_some(parent)
+    }
+
+    /// Its spawn, if this node can have a living process do that again.
+    fn repeatable_spawn(&self, pid: Pid) -> Option<SegId> {
+        for spawn in successors(self.spawn_of(pid), |spawn| self.spawn_of(spawn.pid)) {
+            if spawn.pid.is_proxy() || self.is_sealed(spawn) {
+                break;
+            }
+            if !self.members.get(&spawn.pid)?.process.dead.load(Acquire) {
+                return self.spawn_of(pid);
+            }
+        }
+        None
+    }
+
+    /// The process that it descends from by speculative spawns, or itself.
+    fn eldest(&self, pid: Pid) -> Pid {
+        successors(Some(pid), |pid| Some(self.spawn_of(*pid)?.pid)).last().unwrap_or(pid)
+    }
+
+    /// The open checkpoints above `seg` that would be opened again if `spawn` were made again, oldest
+    /// first. Their rollback must not undo it, or it would repeat for ever.
+    fn opened_since(&self, spawn: SegId, seg: SegId, victim: Pid) -> Vec<CheckId> {
+        let family = self.eldest(spawn.pid);
+        let first_of = |pid| self.segs.get(self.members.get(&pid)?.segs.front()?);
+        let is_neighbour = |eldest| eldest != family && first_of(eldest).is_some_and(|first| first.check().is_some());
+        let mut nested: Vec<_> = (self.checks.values())
+            .filter(|check| check.checkpoint.is_open() && !check.start.precedes(spawn))
+            .filter(|check| !is_neighbour(self.eldest(check.start.pid)))
+            .filter_map(|check| Some((check, self.members.get(&check.start.pid)?.before(check.start)?)))
+            .collect();
+        if !nested.is_empty() {
+            let above = self.reach(seg, Direction::Up, Through::Causal);
+            let under = self.reach(spawn, Direction::Up, Through::Causal);
+            let after = self.reach(spawn, Direction::Down, Through::Causal);
+            // A join can put the victim's own above its spawn, and still nobody is left to close it.
+            let is_apart = |start: SegId| start.pid == victim || !under.contains(&start);
+            nested.retain(|(check, before)| {
+                above.contains(&check.start) && after.contains(before) && is_apart(check.start)
+            });
+        }
+        let mut ids: Vec<_> = nested.into_iter().map(|(check, _)| check.checkpoint.id).collect();
+        ids.sort_unstable();
+        ids
     }
 
     /// What is left after the losses: the checkpoints that could undo a step of the process only
@@ -173,7 +297,7 @@ impl<T> Group<T> {
         self.open_upstream(top).into_iter().map(|check| check.checkpoint.id).collect()
     }
 
-    /// The checkpoints that could undo a step of the process without undoing its spawn.
+    /// The checkpoints that could undo a step of the process, and cannot undo its spawn with that.
     fn losses(&self, pid: Pid) -> Vec<CheckId> {
         let Some(member) = self.members.get(&pid) else { return Vec::new() };
         let (Some(first), Some(top)) = (member.segs.front(), member.top()) else { return Vec::new() };
@@ -186,6 +310,9 @@ impl<T> Group<T> {
             && self.segs.get(&top).is_some_and(|seg| *first == top && seg.ins.len() == 1)
         {
             return Vec::new();
+        }
+        if let Some(spawn) = self.repeatable_spawn(pid) {
+            return self.opened_since(spawn, top, pid);
         }
         // A checkpoint that merely delays the parent's commit can be rolled back with the spawn standing.
         let under: FxHashSet<_> = self.reach_within(parent, Direction::Up, Through::Causal, |_, _| true);
