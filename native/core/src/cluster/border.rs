@@ -6,7 +6,7 @@ use super::seal::Seal;
 use super::session::{Stall, if_there};
 use super::tables::{Chore, Fate, Link, Tables};
 use super::wave::{Ghost, Incoming};
-use crate::group::{Check, Group, Origin};
+use crate::group::{Check, Delay, Group, Origin};
 use crate::stats::Counter;
 use crate::{Cause, CheckId, Ops, Options, Pid, Process, SegId};
 use smallvec::SmallVec;
@@ -196,7 +196,7 @@ impl<T> Group<T> {
         let start = self.start_segment(pid, Origin::Check(id), None)?;
         let witnessed = self.segs.get(&start).filter(|seg| seg.witness == id).map(|_| start).into_iter().collect();
         ops.engine.checkpoints.insert(id, checkpoint.clone());
-        self.checks.insert(id, Check { checkpoint, handle, start, witnessed, postponed: (0, id) });
+        self.checks.insert(id, Check { checkpoint, handle, start, witnessed, delay: Delay::new(id) });
         ops.count(Counter::Checks, 1);
         ops.keep_patrolling();
         Some(start)

@@ -9,7 +9,7 @@ mod undo;
 
 pub(crate) use graph::{Direction, Through};
 pub(crate) use member::{Member, Post, Showing, TrackedCall};
-pub(crate) use segment::{Check, Edge, Event, Origin, Segment, Step};
+pub(crate) use segment::{Check, Delay, Edge, Event, Origin, Segment, Step};
 pub(crate) use settle::parcel;
 pub use undo::Mode;
 

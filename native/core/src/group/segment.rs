@@ -105,7 +105,18 @@ pub(crate) struct Check<T> {
     pub start: SegId,
     /// The segments that it is, or once was, the witness of.
     pub witnessed: SmallVec<[SegId; 4]>,
-    /// For a delayed commit: how often all that it waited for was replaced by newer checkpoints,
-    /// and the newest checkpoint at the last such time.
-    pub postponed: (u32, CheckId),
+    pub delay: Delay,
+}
+
+/// What has happened to a commit since it was made.
+pub(crate) struct Delay {
+    pub generations: u32,
+    /// The newest checkpoint at the commit, or when its chain was last found to have grown.
+    pub newest: CheckId,
+}
+
+impl Delay {
+    pub fn new(newest: CheckId) -> Self {
+        Delay { generations: 0, newest }
+    }
 }

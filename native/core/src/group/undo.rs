@@ -288,7 +288,6 @@ impl<T> Group<T> {
             && let Some(owner) = self.members.get_mut(&check.start.pid)
         {
             check.checkpoint.set_status(Status::Open);
-            check.postponed.0 = 0;
             owner.open += 1;
             self.next_audit = self.next_audit.min(self.clock);
         }

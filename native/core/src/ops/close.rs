@@ -1,10 +1,11 @@
 //! Opening and closing checkpoints, and leaving the frames that restore points need.
 
-use crate::group::{Check, Direction, Group, LARGE, Mode, Origin, Step, Through};
+use crate::group::{Check, Delay, Direction, Group, LARGE, Mode, Origin, Step, Through};
 use crate::stats::Counter;
 use crate::{Cause, CheckId, Checkpoint, Error, Ops, Pid, Point, Process, SegId, Status};
 use smallvec::SmallVec;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Acquire;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Committed {
@@ -31,7 +32,7 @@ impl<T> Ops<'_, T> {
             let start = group.start_segment(pid, Origin::Check(id), None).ok_or(Error::Stable)?;
             let is_witness = group.segs.get(&start).is_some_and(|seg| seg.witness == id);
             let witnessed = is_witness.then_some(start).into_iter().collect();
-            let check = Check { checkpoint: checkpoint.clone(), handle, start, witnessed, postponed: (0, id) };
+            let check = Check { checkpoint: checkpoint.clone(), handle, start, witnessed, delay: Delay::new(id) };
             group.checks.insert(id, check);
             group.serializes |= checkpoint.options.serializable;
             group.next_audit = group.next_audit.min(group.clock.saturating_add(checkpoint.options.max_events));
@@ -48,6 +49,8 @@ impl<T> Ops<'_, T> {
         self.as_owner(process, checkpoint, |group, _| {
             let serializing_is_heavy = || checkpoint.options.serializable && group.may_conflict(process.pid, id);
             self.afford(|| group.is_large() && (group.vouches_for_much(id) || serializing_is_heavy()))?;
+            let chain = group.head_of_long_chain(id);
+            self.afford(|| group.is_large() && chain.is_some())?;
             if checkpoint.is_overdue() {
                 group.fail(self, id, Cause::Timeout);
             }
@@ -60,12 +63,21 @@ impl<T> Ops<'_, T> {
             let top = owner.top().ok_or(Error::Closed)?;
             owner.open -= 1;
             checkpoint.set_status(Status::Delayed);
+            if let Some(check) = group.checks.get_mut(&id) {
+                check.delay = Delay::new(CheckId(self.engine.last_check.load(Acquire)));
+            }
             group.log_commit(self, top, id);
             let mut suspects = SmallVec::new();
             group.suspect(id, &mut suspects);
             group.settle(self, suspects);
             Ok(match group.members.get(&process.pid) {
-                Some(owner) if owner.top().is_some() => Committed::Speculative,
+                Some(owner) if owner.top().is_some() => {
+                    // The owner hears of it as of any rollback that follows its commit.
+                    if let Some(head) = chain {
+                        group.cut_chain(self, head);
+                    }
+                    Committed::Speculative
+                }
                 Some(owner) if owner.is_idle() && !process.is_relaying() && !process.expects_mail() => {
                     process.set_news(false);
                     Committed::Synced

@@ -1,6 +1,7 @@
 //! The engine's operations, as methods of [`crate::Ops`], one file per concern.
 
 mod calls;
+mod chains;
 mod close;
 mod effects;
 mod inspect;

@@ -8,9 +8,6 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Release, SeqCst};
 use std::time::Duration;
 
-/// How often a delayed commit may see all that it waits for replaced by newer checkpoints.
-const POSTPONEMENTS: u32 = 3;
-
 impl<T> Ops<'_, T> {
     /// One round, from a thread that may block. False if there is no need for another.
     /// A request that lies unread for `patience` is logged.
@@ -90,28 +87,11 @@ impl<T> Group<T> {
                 Status::Open if check.checkpoint.is_overdue() => self.fail(ops, id, Cause::Timeout),
                 // A join can close a cycle without anybody blocking.
                 Status::Open if owners.insert(check.start.pid) => self.break_cycle(ops, check.start.pid, &workers),
-                Status::Delayed => self.defend(ops, id),
+                Status::Delayed => self.review_delay(ops, id),
                 _ => {}
             }
         }
         self.warn_of_standstills(ops, patience);
         self.patrol_border(ops);
-    }
-
-    /// A commit that keeps being delayed by ever newer checkpoints has the newest re-run.
-    fn defend(&mut self, ops: Ops<'_, T>, id: CheckId) {
-        let Some(check) = self.checks.get_mut(&id) else { return };
-        let (start, age) = (check.start, check.checkpoint.age());
-        if self.segs.get(&start).is_none_or(|seg| seg.witness <= check.postponed.1) {
-            return;
-        }
-        check.postponed = (check.postponed.0 + 1, CheckId(ops.engine.last_check.load(Acquire)));
-        if check.postponed.0 > POSTPONEMENTS {
-            let younger =
-                self.open_upstream(start).into_iter().filter(|c| c.checkpoint.age() > age && c.start.pid != start.pid);
-            for victim in younger.map(|check| check.checkpoint.id).collect::<Vec<_>>() {
-                self.fail(ops, victim, Cause::Dependency);
-            }
-        }
     }
 }
