@@ -3,7 +3,7 @@
 use rewind_core::cluster::{Errand, Inbound, Packet, Progress, Session};
 use rewind_core::{Checkpoint, Engine, Host, Ops, Parcel, Pid, Route, WORKERS, Wake, Work};
 use rewind_model::Value;
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
@@ -27,6 +27,7 @@ pub struct Node {
     pub dead: RefCell<BTreeSet<Pid>>,
     /// The peers whose carriers have been summoned. The empty name stands for its chores.
     summoned: RefCell<BTreeSet<String>>,
+    has_jobs: Cell<bool>,
     sessions: BTreeMap<usize, Session>,
 }
 
@@ -35,13 +36,18 @@ impl Host<Term> for Node {
     fn deliver(&self, pid: Pid, message: &Term) {
         self.mailboxes.borrow_mut().entry(pid).or_default().push(*message);
     }
+    fn can_deliver(&self, message: &Term) -> bool {
+        !message.tag.is_multiple_of(3)
+    }
     fn watch(&self, pid: Pid) -> bool {
         self.alive(pid)
     }
     fn alive(&self, pid: Pid) -> bool {
         !self.dead.borrow().contains(&pid)
     }
-    fn summon_worker(&self, _: usize) {}
+    fn summon_worker(&self, _: usize) {
+        self.has_jobs.set(true);
+    }
     fn summon_janitor(&self) {}
     fn may_block(&self) -> bool {
         true
@@ -67,6 +73,7 @@ impl Node {
     }
 
     fn do_jobs(&self) {
+        self.has_jobs.set(false);
         for worker in 0..WORKERS {
             while let Ok(Some(job)) = self.engine.next_job(worker, true) {
                 if let Work::Relay(parcels) = &job.work {
@@ -95,6 +102,8 @@ pub enum Event {
     Carry(usize, usize),
     Arrive(usize, usize),
     Notice(usize, usize),
+    /// The node's workers get their turn.
+    Work(usize),
 }
 
 pub struct Net {
@@ -119,6 +128,7 @@ impl Net {
         let mut events = Vec::new();
         for (index, node) in self.nodes.iter().enumerate().filter(|(_, node)| !node.crashed) {
             events.extend(node.summoned.borrow().iter().map(|peer| Event::Carry(index, peer.parse().unwrap_or(index))));
+            events.extend(node.has_jobs.get().then_some(Event::Work(index)));
             for &peer in node.sessions.keys() {
                 match self.wires.get(&(index, peer)) {
                     Some(wire) if wire.is_empty() => {}
@@ -136,6 +146,7 @@ impl Net {
                 self.nodes[node].summoned.borrow_mut().remove("");
                 self.work(node, "");
             }
+            Event::Work(node) => self.do_jobs(node),
             Event::Carry(node, peer) => self.carry(node, peer),
             Event::Notice(node, peer) if self.wires.contains_key(&(node, peer)) => {}
             Event::Notice(node, peer) => self.notice(node, peer),
@@ -179,17 +190,21 @@ impl Net {
     }
 
     fn work(&mut self, node: usize, peer: &str) {
-        let (node, mut errands) = (&self.nodes[node], Vec::new());
-        while node.ops().work(peer, &mut errands) != Progress::Done {
+        let node = &self.nodes[node];
+        loop {
+            let mut errands = Vec::new();
+            let progress = node.ops().work(peer, &mut errands);
+            for errand in errands {
+                match errand {
+                    Errand::Relay(parcel) => node.relay(&parcel),
+                    other => self.errands.push(other),
+                }
+            }
+            if progress == Progress::Done {
+                return;
+            }
             node.do_jobs();
         }
-        for errand in errands {
-            match errand {
-                Errand::Relay(parcel) => node.relay(&parcel),
-                other => self.errands.push(other),
-            }
-        }
-        node.do_jobs();
     }
 
     fn carry(&mut self, node: usize, peer: usize) {

@@ -34,6 +34,9 @@ pub fn judge(program: &Program, net: &Net, actors: &BTreeMap<Pid, Actor>, lossle
             None => return Err(format!("{pid:?} is left with a step that the model cannot take: {entry:?}")),
         }
     }
+    if lossless {
+        net.nodes.iter().try_for_each(|node| node.mailboxes.borrow().values().try_for_each(|mail| in_order(mail)))?;
+    }
     let mut waiting = Vec::new();
     for (pid, actor) in actors.iter().filter(|(_, actor)| actor.life == Life::Running) {
         if system.processes.get(pid) != Some(&program.erase(&actor.state)) {
@@ -50,6 +53,14 @@ pub fn judge(program: &Program, net: &Net, actors: &BTreeMap<Pid, Actor>, lossle
     }
     match floating.values().find(|_| lossless) {
         Some((_, message)) => Err(format!("{message:?} is lost")),
+        None => Ok(()),
+    }
+}
+
+fn in_order(mailbox: &[Term]) -> Result<(), String> {
+    let mut latest = BTreeMap::new();
+    match mailbox.iter().find(|message| latest.insert(message.from, message.tag) > Some(message.tag)) {
+        Some(message) => Err(format!("{message:?} has been overtaken")),
         None => Ok(()),
     }
 }

@@ -43,6 +43,23 @@ fn a_call_over_three_nodes_survives_every_fault_at_every_step() {
     assert!(before_commit > 0 && doubted > 0);
 }
 
+/// The third node's round can settle the first's segment on the second while its messages are still under way.
+#[test]
+fn messages_keep_their_order_when_another_node_settles_them() {
+    use Op::*;
+    let call = [Check(0), Send(1, 0), Receive(None)];
+    let scripts = vec![
+        [&call[..], &[Send(1, 1), Send(1, 1), Commit(0), Check(1), Send(1, 1), Send(1, 1), Commit(1), Send(1, 1)]]
+            .concat(),
+        vec![Receive(Some(0)), Send(0, 0), Receive(Some(0)), Send(2, 0)],
+        [&call[..], &[Commit(0)]].concat(),
+    ];
+    let program = Program { roots: 3, scripts, restarts: 0 };
+    for seed in 0..1000 {
+        Sim::new(&program, 3, seed, &[]).run().unwrap_or_else(|failure| panic!("seed {seed}: {failure}"));
+    }
+}
+
 #[test]
 fn a_commit_costs_three_packets_for_each_other_node() {
     for shape in [Shape::Star, Shape::Chain] {

@@ -79,6 +79,9 @@ impl<T> Ops<'_, T> {
 
     pub(super) fn import(self, from: &Arc<Link>, id: Id, terms: Terms) -> Result<(), Stall> {
         let earlier = terms.after.and_then(|after| self.tied(after)).filter(|process| process.pid.is_proxy());
+        if earlier.is_none() && terms.after.is_some() {
+            self.await_relays()?;
+        }
         let process = earlier.unwrap_or_else(|| self.new_proxy());
         if_there(self.in_any_group(&process, |group| {
             let mut tables = self.tables();
@@ -133,6 +136,9 @@ impl<T> Ops<'_, T> {
             landed?;
         }
         // Only its exporter kills a tie, so one that is gone has been settled by a round.
+        if inbound.is_some() {
+            self.await_relays()?;
+        }
         match (inbound.take(), kind) {
             (None, _) | (_, Kind::LetThrough) => {}
             (Some(inbound), Kind::Spawn) => errands.push(Errand::Start(to, inbound.body, None)),
@@ -147,15 +153,18 @@ impl<T> Ops<'_, T> {
             let earlier = group.members.get(&last.pid).into_iter().flat_map(|member| &member.segs);
             group.make_stable(self, earlier.take_while(|seg| **seg <= last).copied().collect());
         })?;
-        let mut tables = self.tables();
-        tables.relaying.retain(|proxy| proxy.is_relaying());
-        if confirm && !tables.relaying.is_empty() {
-            return Err(Stall::Later);
-        }
         if confirm {
-            tables.send_on(self, from, Frame::Released { tie: id });
+            self.await_relays()?;
+            self.tables().send_on(self, from, Frame::Released { tie: id });
         }
         Ok(())
+    }
+
+    /// What the workers still have of a settled tie must not be overtaken by its sender's next message.
+    fn await_relays(self) -> Result<(), Stall> {
+        let mut tables = self.tables();
+        tables.relaying.retain(|proxy| proxy.is_relaying());
+        if tables.relaying.is_empty() { Ok(()) } else { Err(Stall::Later) }
     }
 }
 

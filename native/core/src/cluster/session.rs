@@ -156,6 +156,10 @@ impl<T> Ops<'_, T> {
                 outcome = Err(stall);
                 break;
             }
+            // The next frame could release a later message of the same sender.
+            if matches!(errands.last(), Some(Errand::Relay(_))) {
+                break;
+            }
         }
         tables.working -= 1;
         match outcome {
