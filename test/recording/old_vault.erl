@@ -2,7 +2,7 @@
 -module(old_vault).
 
 -behaviour(gen_server).
--compile({parse_transform, rewind_transform}).
+-compile([{parse_transform, rewind_transform}, nowarn_deprecated_callback]).
 
 -export([init/1, handle_call/3, handle_cast/2, format_status/2]).
 
