@@ -32,7 +32,9 @@ open(#options{timeout = Timeout} = Options, Place, Rerun) ->
             Drop = start_timer(Timeout, Checkpoint),
             Action = fun(Back) ->
                 _ = Drop =:= none orelse Drop(),
-                Rerun(back_off(Back#place.cause, again(Options, Id)), Back)
+                Next = back_off(Back#place.cause, again(Options, Id)),
+                await_turn(),
+                Rerun(Next, Back)
             end,
             #state{transactions = Outer} = State = rewind_history:with_point(Point, Place, Action, Drop, rewind_state:read()),
             Transactions = if Options#options.transaction -> [Id | Outer]; true -> Outer end,
@@ -67,6 +69,13 @@ back_off(dependency, #options{attempt = Attempt} = Options) when Attempt > 3 ->
     Options;
 back_off(_, Options) ->
     Options.
+
+-spec await_turn() -> ok.
+await_turn() ->
+    case rewind_engine:run(ask_turn) of
+        0 -> ok;
+        Millis -> timer:sleep(Millis), await_turn()
+    end.
 
 %% The jitter must not come from `rand', whose state is the user's.
 -spec pause(non_neg_integer(), non_neg_integer()) -> ok.

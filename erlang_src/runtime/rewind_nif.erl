@@ -27,7 +27,7 @@
 
 %% Each is the engine operation of the same name, made by the calling process.
 -type request() ::
-    sync | receive_bare | effect | shared_effect | laggard | deputy | abandon | give_way
+    sync | receive_bare | effect | shared_effect | laggard | deputy | abandon | give_way | ask_turn
     | started | quit | active | busy | overtaken | panic
     | {check, timeout(), MaxEvents :: pos_integer() | infinity, Strict :: boolean(), Serializable :: boolean(),
         Transaction :: boolean(), Attempt :: pos_integer(), Age :: check_id() | none, Label :: term(),

@@ -177,6 +177,31 @@ commit_at_the_head_of_an_endless_chain_settles_case() ->
     ?assert(is_list(outcome(Head))),
     count(Stop).
 
+%% Each begins with a server of its own, so none of them queues, and each failure undoes the work of all.
+crowd_that_gets_past_the_queue_gets_through_case() ->
+    Servers = [log_server:start() || _ <- lists:seq(1, 8)],
+    Add = fun(N) -> run(lists:nth(1 + erlang:phash2(N, 8), Servers), fun(_, Log) -> {reply, ok, [1 + lists:sum(Log)]} end) end,
+    Try = fun(N) -> Add({N, kept}), rewind:try_catch(fun() -> Add({N, undone}), throw(undo) end, fun(throw, undo, _) -> ok end) end,
+    Client = fun(Own) -> client(fun() -> read(Own), [Try({Own, N}) || N <- lists:seq(1, 10)], done end, #{}) end,
+    Clients = lists:map(Client, [log_server:start() || _ <- lists:seq(1, 200)]),
+    ?assertEqual([done], lists:usort(lists:map(fun outcome/1, Clients))),
+    ?assertEqual(200 * 10, lists:sum(lists:flatmap(fun log_server:read/1, Servers))).
+
+%% Nobody ends before all have begun again, so each turn has to let the next one in.
+crowd_that_keeps_being_taken_back_is_run_again_though_each_needs_the_next_case() ->
+    Server = log_server:start(),
+    Members = [{log_server:start(), tally(), atomics:new(1, [])} || _ <- lists:seq(1, 12)],
+    Checks = [begin T = rewind:check(), log_server:put(Server, N), T end || N <- [1, 2, 3]],
+    Client = fun({Own, Runs, Seen}) ->
+        client(fun() -> count(Runs), read(Own), atomics:put(Seen, 1, length(read(Server))), receive go -> done end end, #{})
+    end,
+    Clients = lists:map(Client, Members),
+    HaveSeen = fun(N) -> until(fun() -> [atomics:get(Seen, 1) || {_, _, Seen} <- Members] =:= lists:duplicate(12, N) end) end,
+    [begin HaveSeen(N), rewind:rollback(lists:nth(N, Checks)) end || N <- [3, 2, 1]],
+    until(fun() -> length([again || {_, Runs, _} <- Members, counted(Runs) > 1]) >= 11 end),
+    [tell(Pid, go) || Pid <- Clients],
+    ?assertEqual([done], lists:usort(lists:map(fun outcome/1, Clients))).
+
 nobody_starves_under_a_stream_of_one_request_processes_case() ->
     Servers = [log_server:start() || _ <- [1, 2]],
     Touch = fun(Server) -> run(Server, fun(_, _) -> {reply, ok, []} end) end,

@@ -1,11 +1,12 @@
 //! The tables, and the locking of groups.
 //!
-//! Lock order: groups (by address), then a table shard, a process's own locks, a job queue or the
-//! cluster's tables.
+//! Lock order: groups (by address), then a table shard, a process's own locks, a job queue, the
+//! lines or the cluster's tables.
 
 use crate::cluster::Tables;
 use crate::group::{Group, Member};
 use crate::jobs::Queue;
+use crate::ops::Lines;
 use crate::pending::PendingCalls;
 use crate::stamp::Stamps;
 use crate::stats::{Counter, Counters};
@@ -45,6 +46,7 @@ pub struct Engine<T> {
     pub(crate) calls: PendingCalls<T>,
     pub(crate) queues: [Mutex<Queue<T>>; WORKERS],
     pub(crate) cluster: Mutex<Tables<T>>,
+    pub(crate) lines: Mutex<Lines<T>>,
     /// Processes that turned stable unwoken, and may still hold their history.
     pub(crate) untidy: Mutex<Vec<Arc<Process<T>>>>,
     /// `ON` from the first check until the janitor finds nothing left.
@@ -62,6 +64,7 @@ impl<T> Default for Engine<T> {
             calls: PendingCalls::default(),
             queues: std::array::from_fn(|_| Mutex::default()),
             cluster: Mutex::default(),
+            lines: Mutex::default(),
             untidy: Mutex::default(),
             patrolling: AtomicU8::new(OFF),
         }

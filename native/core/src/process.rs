@@ -58,6 +58,8 @@ pub struct Process<T> {
     /// It has learnt of a rollback and is still undoing its effects.
     pub(crate) restoring: AtomicBool,
     pub(crate) laggards: Mutex<Awaited>,
+    /// The line that it has to wait in before it runs its transaction again, and the age of that.
+    pub(crate) line: Mutex<Option<(Pid, crate::CheckId)>>,
     /// It has segments. Changed only under the lock of its group.
     pub(crate) speculative: AtomicBool,
     pub(crate) issued: Mutex<Issued<T>>,
@@ -93,6 +95,7 @@ impl<T> Process<T> {
             untracked: AtomicBool::new(false),
             restoring: AtomicBool::new(false),
             laggards: Mutex::default(),
+            line: Mutex::default(),
             speculative: AtomicBool::new(false),
             issued: Mutex::default(),
             last_watched: AtomicU64::new(0),

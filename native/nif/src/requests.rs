@@ -66,6 +66,7 @@ fn serve<'a>(env: Env<'a>, ops: Ops<'_, Kept>, handle: &Handle, request: &Reques
         export => crate::cluster::export(env, ops, me, request)?,
         unread => ops.is_unread(me, request.pid(1)?).to_term(env),
         give_way => ops.give_way(me).to_term(env),
+        ask_turn => ops.ask_turn(me).encode(env),
         abandon => ops.abandon(me).to_term(env),
         adopt => match ENGINE.find(request.pid(1)?) {
             Some(parent) => ops.spawned(&parent, me.pid).to_term(env),

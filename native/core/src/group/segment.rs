@@ -106,6 +106,8 @@ pub(crate) struct Check<T> {
     /// The segments that it is, or once was, the witness of.
     pub witnessed: SmallVec<[SegId; 4]>,
     pub delay: Delay,
+    /// How often its owner has been taken back in a crowd.
+    pub setbacks: u64,
 }
 
 /// What has happened to a commit since it was made.

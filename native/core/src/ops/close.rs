@@ -32,13 +32,17 @@ impl<T> Ops<'_, T> {
             let start = group.start_segment(pid, Origin::Check(id), None).ok_or(Error::Stable)?;
             let is_witness = group.segs.get(&start).is_some_and(|seg| seg.witness == id);
             let witnessed = is_witness.then_some(start).into_iter().collect();
-            let check = Check { checkpoint: checkpoint.clone(), handle, start, witnessed, delay: Delay::new(id) };
+            let check =
+                Check { checkpoint: checkpoint.clone(), handle, start, witnessed, delay: Delay::new(id), setbacks: 0 };
             group.checks.insert(id, check);
             group.serializes |= checkpoint.options.serializable;
             group.next_audit = group.next_audit.min(group.clock.saturating_add(checkpoint.options.max_events));
             group.log(self, start, Step::Check(id));
             self.engine.checkpoints.insert(id, checkpoint.clone());
             self.count(Counter::Checks, 1);
+            if checkpoint.options.attempt > 1 {
+                self.begin_turn(checkpoint);
+            }
             self.keep_patrolling();
             Ok(Point(start.serial))
         })

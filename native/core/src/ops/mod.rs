@@ -3,6 +3,7 @@
 mod calls;
 mod chains;
 mod close;
+mod crowds;
 mod effects;
 mod inspect;
 mod last_words;
@@ -20,6 +21,7 @@ mod waits;
 
 pub use calls::Served;
 pub use close::{Committed, Left};
+pub(crate) use crowds::Lines;
 pub use effects::Hook;
 pub use inspect::{Happening, HistoryEvent, Info};
 pub(crate) use mail::ASKED;

@@ -31,6 +31,7 @@ impl<T> Ops<'_, T> {
         }
         self.patrol_cluster();
         let has_stamps = self.patrol_stamps();
+        let has_lines = self.patrol_lines();
         let untidy = if tidy { std::mem::take(&mut *self.engine.untidy.lock()) } else { Vec::new() };
         for process in untidy {
             process.untidy.store(false, Release);
@@ -40,7 +41,7 @@ impl<T> Ops<'_, T> {
         }
         let is_busy =
             || !self.engine.checkpoints.is_empty() || !self.engine.untidy.lock().is_empty() || self.tables().is_busy();
-        if has_stamps || is_busy() {
+        if has_stamps || has_lines || is_busy() {
             return true;
         }
         self.engine.patrolling.store(STOPPING, SeqCst);
@@ -76,6 +77,7 @@ impl<T> Ops<'_, T> {
 
 impl<T> Group<T> {
     fn patrol(&mut self, ops: Ops<'_, T>, patience: Duration) {
+        self.thin_crowd(ops);
         let mut ids: Vec<CheckId> = self.checks.keys().copied().collect();
         ids.sort_unstable();
         let mut owners = FxHashSet::default();
