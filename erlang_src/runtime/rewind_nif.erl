@@ -85,12 +85,7 @@
 
 -spec load() -> ok | {error, term()}.
 load() ->
-    Priv =
-        case code:priv_dir(rewind) of
-            {error, bad_name} -> filename:join(filename:dirname(filename:dirname(code:which(?MODULE))), "priv");
-            Dir -> Dir
-        end,
-    erlang:load_nif(filename:join(Priv, "rewind_nif"), 0).
+    rewind_nif_file:with(fun(Path) -> erlang:load_nif(Path, 0) end).
 
 -spec attach() -> handle() | {erased, handle()}.
 attach() -> erlang:nif_error(not_loaded).

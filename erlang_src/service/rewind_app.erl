@@ -9,22 +9,89 @@
 -export([ensure_started/0]).
 -export([start/2, prep_stop/1, stop/1, init/1]).
 
+%% How long the application controller may keep silent before it is taken to be blocked.
+-define(PATIENCE, 500).
+
+%% The application's master is the parent of the supervisor, unless that was running before.
+-type state() :: started | {adopted, pid()}.
+
+%% @doc The application controller answers nobody while it waits for an application to stop, and that one may be
+%% waiting for the caller. Then the supervisor runs on its own until the controller is free to start the application.
 -spec ensure_started() -> ok.
 ensure_started() ->
-    case application:ensure_all_started(rewind) of
+    case whereis(rewind_janitor) =:= undefined andalso await(apart(fun start_somehow/0), infinity) of
         {ok, _} -> ok;
-        {error, Reason} -> error({rewind_not_started, Reason})
+        {error, Reason} -> error({rewind_not_started, Reason});
+        %% It may be starting or stopping, and the caller will try again.
+        false -> timer:sleep(1)
     end.
 
--spec start(application:start_type(), term()) -> {ok, pid()}.
+-spec start_somehow() -> {ok, term()} | {error, term()}.
+start_somehow() ->
+    start_somehow(apart(fun() -> application:ensure_all_started(rewind) end)).
+
+-spec start_somehow(Asking :: reference()) -> {ok, term()} | {error, term()}.
+start_somehow(Asking) ->
+    case await(Asking, 50) of
+        timeout ->
+            try application:which_applications(?PATIENCE) of
+                _ -> start_somehow(Asking)
+            catch
+                exit:_ -> start_alone()
+            end;
+        Result ->
+            Result
+    end.
+
+-spec start_alone() -> {ok, term()} | {error, term()}.
+start_alone() ->
+    process_flag(trap_exit, true),
+    case start_supervisor() of
+        {ok, Supervisor} -> {ok, unlink(Supervisor)};
+        {error, {already_started, Supervisor}} -> {ok, Supervisor};
+        Error -> Error
+    end.
+
+%% In a process that the caller's application does not kill as it stops.
+-spec apart(fun(() -> {ok, term()} | {error, term()})) -> reference().
+apart(Fun) ->
+    {_, Monitor} = spawn_monitor(fun() ->
+        group_leader(hd([Pid || Name <- [user, init], Pid <- [whereis(Name)], is_pid(Pid)]), self()),
+        exit({returned, Fun()})
+    end),
+    Monitor.
+
+-spec await(reference(), timeout()) -> {ok, term()} | {error, term()} | timeout.
+await(Monitor, Timeout) ->
+    receive
+        {'DOWN', Monitor, _, _, {returned, Result}} -> Result;
+        {'DOWN', Monitor, _, _, Reason} -> {error, Reason}
+    after Timeout -> timeout
+    end.
+
+-spec start(application:start_type(), term()) -> {ok, pid(), state()} | {error, term()}.
 start(_, _) ->
-    {ok, _} = supervisor:start_link({local, rewind_sup}, ?MODULE, []).
+    case start_supervisor() of
+        {ok, Supervisor} ->
+            {ok, Supervisor, started};
+        {error, {already_started, Supervisor}} ->
+            link(Supervisor),
+            {ok, Supervisor, {adopted, Supervisor}};
+        Error ->
+            Error
+    end.
+
+-spec start_supervisor() -> {ok, pid()} | {error, term()}.
+start_supervisor() ->
+    supervisor:start_link({local, rewind_sup}, ?MODULE, []).
 
 %% @doc Nothing would enforce the limits of an open checkpoint, or run its hooks, so it is lost.
--spec prep_stop(State) -> State.
+-spec prep_stop(state()) -> state().
 prep_stop(State) ->
     ok = rewind_engine:ask(shut_down),
     _ = rewind_engine:ask({patrol, 0, true}),
+    %% A supervisor obeys the exit signal of its parent alone.
+    _ = [gen_server:stop(Pid, shutdown, infinity) || {adopted, Pid} <- [State], is_process_alive(Pid)],
     State.
 
 -spec stop(term()) -> ok.

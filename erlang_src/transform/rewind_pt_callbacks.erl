@@ -30,7 +30,8 @@ wrap(Forms, Module, Options) ->
             Missing = optional(Runtime) -- Defined,
             Complete = lists:foldl(fun(Name, Acc) -> add_default(Name, Runtime, Module, Acc) end, Forms, Missing),
             Wrapped = [dispatch(Form, Missing ++ Exported, Runtime, Module) || Form <- Complete],
-            rewind_pt_ast:add_exported(?WRAPPED, [], rewind_pt_ast:abstract(true, 0), Wrapped)
+            Mockable = rewind_pt_ast:add_attribute(compile, {core_transform, rewind_pt_mock}, Wrapped),
+            rewind_pt_ast:add_exported(?WRAPPED, [], rewind_pt_ast:abstract(true, 0), Mockable)
     end.
 
 -spec runtime([module()], [name()]) -> runtime() | none.

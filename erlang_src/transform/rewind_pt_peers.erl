@@ -2,7 +2,7 @@
 %% @doc Gets along with OTP's other parse transforms, and with the tools that read debug info.
 -module(rewind_pt_peers).
 
--export([without_self/1, expand_queries/2, keep_source/3]).
+-export([without_self/1, expand_queries/2, spare_coverage/1, keep_source/3]).
 
 -type tree() :: rewind_pt_ast:tree().
 -type forms() :: rewind_pt_ast:forms().
@@ -76,6 +76,22 @@ run([Transform | Rest], Forms, Options, Warnings) ->
         Expanded -> run(Rest, Expanded, Options, Warnings)
     end.
 
+%% @doc Where the VM does not count lines itself, `cover' adds calls that do. They are no effects of the program.
+-spec spare_coverage(tree()) -> tree().
+spare_coverage({call, Anno, {remote, _, {atom, _, counters}, {atom, _, add}}, [Counters, _, _] = Args} = Call) ->
+    case erl_anno:line(Anno) =:= 0 andalso is_covers(Counters) of
+        true -> rewind_pt_ast:invoke(Anno, never, counters, add, Args);
+        false -> Call
+    end;
+spare_coverage(Node) ->
+    rewind_pt_ast:descend(fun spare_coverage/1, Node).
+
+%% The second is what `cover:local_only/0' makes.
+-spec is_covers(tree()) -> boolean().
+is_covers({call, _, {remote, _, {atom, _, persistent_term}, _}, [{tuple, _, [{atom, _, cover}, _]}]}) -> true;
+is_covers({tuple, _, [_, {integer, _, Reference}]}) -> is_reference(Reference);
+is_covers(_) -> false.
+
 %% @doc Makes the source the module's debug info, if any is asked for.
 %%
 %% Whoever compiles those forms, as `cover' does, instruments them again. Dialyzer compiles them
@@ -85,8 +101,7 @@ keep_source(Instrumented, Source, Options) ->
     case proplists:get_value(debug_info, rewind_pt_ast:attributes(compile, Source) ++ Options) of
         true ->
             %% In a list, because `cover' drops the attribute's bare form.
-            Again = [{parse_transform, rewind_transform}],
-            Forms = rewind_pt_ast:add_attribute(compile, Again, with_tests(Source, Options)),
+            Forms = rewind_pt_ast:add_attribute(compile, rewind_pt_order:last(), with_tests(Source, Options)),
             Stored = [from_abstr | [Option || Option <- Options, Option =:= export_all orelse Option =:= tuple_calls]],
             DebugInfo = {erl_abstract_code, {[erl_parse:anno_to_term(Form) || Form <- Forms], Stored}},
             rewind_pt_ast:add_attribute(compile, {debug_info, DebugInfo}, Instrumented);

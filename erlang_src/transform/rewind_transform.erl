@@ -4,14 +4,15 @@
 %% -compile({parse_transform, rewind_transform}).
 %% '''
 %%
-%% List it after a module's other parse transforms, so that it sees the code they generate.
-%% Those of EUnit, `ms_transform' and QLC may come in any order.
+%% It instruments what the module's other parse transforms generate, in whichever order they are listed.
 %%
 %% `-rewind(safe_try).' makes the body of each `try' that has a `catch' a transaction, and
 %% `-rewind({safe_try, [f/1]}).' does so in the functions named.
 -module(rewind_transform).
 
 -export([parse_transform/2, format_error/1]).
+
+-export_type([result/0]).
 
 -include("../rewind_protocol.hrl").
 
@@ -23,9 +24,11 @@
 -spec parse_transform(forms(), [compile:option()]) -> result().
 parse_transform(Forms, Options) ->
     %% Dialyzer is to judge the code that the user wrote.
-    case lists:member({?MARK, 0}, rewind_pt_ast:defined(Forms)) orelse lists:member(dialyzer, Options) of
+    Done = lists:member({?MARK, 0}, rewind_pt_ast:defined(Forms)) orelse rewind_pt_order:is_postponed(Forms),
+    case Done orelse lists:member(dialyzer, Options) orelse rewind_pt_order:later(Forms, Options) of
         true -> Forms;
-        false -> check([rewind_pt_peers:without_self(Form) || Form <- Forms], Options)
+        [] -> transform(Forms, Options);
+        Later -> transform_after(Later, Forms, Options)
     end.
 
 %% @private
@@ -33,22 +36,42 @@ parse_transform(Forms, Options) ->
 format_error(Reason) ->
     rewind_pt_attribute:format_error(Reason).
 
--spec check(forms(), [compile:option()]) -> result().
-check(Forms0, Options) ->
-    case rewind_pt_peers:expand_queries(Forms0, Options) of
+-spec transform(forms(), [compile:option()]) -> result().
+transform(Forms, Options) ->
+    check(Forms, Options, fun(Source, Instrumented, Early, Warnings) ->
+        Final = rewind_pt_peers:keep_source(Instrumented, Source, Options),
+        warn(Final, Early ++ rewind_pt_warnings:lost(Warnings, Instrumented, Options))
+    end).
+
+-spec transform_after([module()], forms(), [compile:option()]) -> result().
+transform_after(Later, Forms, Options) ->
+    Postpone = fun(Source, Instrumented, _, Warnings) ->
+        case rewind_pt_order:postpone(Instrumented, Forms, Options) of
+            {ok, Postponed} ->
+                warn(rewind_pt_peers:keep_source(Postponed, Source, Options), rewind_pt_order:lost(Warnings));
+            Error ->
+                Error
+        end
+    end,
+    case rewind_pt_order:run(Later, Forms, Options) of
+        {ok, Transformed} -> check(Transformed, Options, Postpone);
+        Error -> Error
+    end.
+
+-spec warn(forms(), messages()) -> result().
+warn(Forms, []) -> Forms;
+warn(Forms, Warnings) -> {warning, Forms, Warnings}.
+
+-spec check(forms(), [compile:option()], Finish) -> result() when
+    Finish :: fun((Source :: forms(), Instrumented :: forms(), OfQueries :: messages(), messages()) -> result()).
+check(Forms0, Options, Finish) ->
+    case rewind_pt_peers:expand_queries(lists:map(fun rewind_pt_peers:without_self/1, Forms0), Options) of
         {ok, Forms, Early} ->
             {Errors, Warnings} = rewind_pt_warnings:of_source(Forms, Options),
             {SafeTry, BadAttributes} = rewind_pt_attribute:safe_try(Forms),
             case Errors ++ BadAttributes of
-                [] ->
-                    Instrumented = instrument(Forms, Options, SafeTry, Warnings),
-                    Final = rewind_pt_peers:keep_source(Instrumented, Forms, Options),
-                    case Early ++ rewind_pt_warnings:lost(Warnings, Instrumented, Options) of
-                        [] -> Final;
-                        Lost -> {warning, Final, Lost}
-                    end;
-                All ->
-                    {error, All, Early ++ Warnings}
+                [] -> Finish(Forms, instrument(Forms, Options, SafeTry, Warnings), Early, Warnings);
+                All -> {error, All, Early ++ Warnings}
             end;
         {error, _, _} = Error ->
             Error
@@ -78,7 +101,7 @@ when
 prepare({function, Anno, F, A, Clauses}, #{module := Module} = Settings, SafeTry) ->
     Context = rewind_pt_ast:context(Module, F, A),
     Plain = rewind_pt_sugar:remove(Clauses, lists:member({F, A}, SafeTry), Context),
-    Rewritten = rewind_pt_calls:rewrite(Plain, Settings, Context),
+    Rewritten = rewind_pt_calls:rewrite(rewind_pt_peers:spare_coverage(Plain), Settings, Context),
     Renamed = rewind_pt_scope:rename(Rewritten, Context),
     {prepared, {function, Anno, F, A, rewind_pt_receive:lower(Renamed, Context)}, Context};
 prepare(Form, _, _) ->
