@@ -33,14 +33,23 @@ start_somehow() ->
 -spec start_somehow(Asking :: reference()) -> {ok, term()} | {error, term()}.
 start_somehow(Asking) ->
     case await(Asking, 50) of
-        timeout ->
-            try application:which_applications(?PATIENCE) of
-                _ -> start_somehow(Asking)
-            catch
-                exit:_ -> start_alone()
-            end;
-        Result ->
-            Result
+        {ok, _} = Started ->
+            Started;
+        Otherwise ->
+            case {is_controller_free(), Otherwise} of
+                {false, _} -> start_alone();
+                {true, timeout} -> start_somehow(Asking);
+                {true, Error} -> Error
+            end
+    end.
+
+%% While the node stops, the controller of OTP 25 is silent, and later ones answer with an error.
+-spec is_controller_free() -> boolean().
+is_controller_free() ->
+    try
+        lists:keymember(kernel, 1, application:which_applications(?PATIENCE))
+    catch
+        _:_ -> false
     end.
 
 -spec start_alone() -> {ok, term()} | {error, term()}.

@@ -65,17 +65,14 @@ read(File, Includes, Options) ->
 run(Transforms, Forms, Options) ->
     %% Not as options: QLC's transform compiles the module with those, and would run itself without end.
     Listed = rewind_pt_ast:add_attribute(compile, [{parse_transform, T} || T <- Transforms], Forms),
-    case compile:noenv_forms(Listed, [to_pp | quietly(Forms, Options)]) of
-        {ok, _, Transformed, _} -> {ok, Transformed};
-        {error, _, _} = Error -> Error
-    end.
+    compile([Listed, [to_pp | quietly(Forms, Options)]]).
 
 %% @doc The source, with the code that is to take its place. The user's core transforms get their turn after the swap.
 -spec postpone(Instrumented :: forms(), Source :: forms(), [compile:option()]) -> {ok, forms()} | error().
 postpone(Instrumented, Source, Options) ->
     Swaps = not lists:member(no_copt, Options ++ rewind_pt_ast:attributes(compile, Instrumented)),
-    case Swaps andalso compile:noenv_forms(lists:map(fun quiet/1, Instrumented), [to_core | quietly(Source, Options)]) of
-        {ok, _, Core, _} ->
+    case Swaps andalso compile([lists:map(fun quiet/1, Instrumented), [to_core | quietly(Source, Options)]]) of
+        {ok, Core} ->
             Swap = [{core_transform, ?MODULE}, {?CORE, term_to_binary(Core)}],
             {ok, rewind_pt_ast:add_attribute(compile, Swap, Source)};
         {error, _, _} = Error ->
@@ -83,6 +80,14 @@ postpone(Instrumented, Source, Options) ->
         false ->
             [File] = [File || {File, {attribute, _, module, _}} <- rewind_pt_ast:with_files(Source)],
             {error, [{File, [{none, ?MODULE, no_copt}]}], []}
+    end.
+
+%% By `apply', since the compiler's spec promises a binary even where it is told to stop early.
+-spec compile(Arguments :: [term()]) -> {ok, term()} | error().
+compile(Arguments) ->
+    case apply(compile, noenv_forms, Arguments) of
+        {ok, _, Code, _} -> {ok, Code};
+        {error, _, _} = Error -> Error
     end.
 
 -spec quiet(rewind_pt_ast:tree()) -> rewind_pt_ast:tree().
