@@ -20,7 +20,7 @@
 -type segment() :: {pid() | proxy(), pos_integer()}.
 %% In place of a pid: something on another node.
 -type proxy() :: non_neg_integer().
--type cause() :: owner | dependency | deadlock | timeout | max_events | lost | nodedown.
+-type cause() :: owner | dependency | deadlock | timeout | max_events | lost | {lost, pid() | proxy()} | nodedown.
 -type place() :: unknown | resumable | not_resumable.
 %% Why a process blocks: on a callee, on a segment turning stable, for a message, or for nothing.
 -type why() :: pid() | segment() | 'receive' | idle.
@@ -85,7 +85,10 @@
 
 -spec load() -> ok | {error, term()}.
 load() ->
-    rewind_nif_file:with(fun(Path) -> erlang:load_nif(Path, 0) end).
+    Result = rewind_nif_file:with(fun(Path) -> erlang:load_nif(Path, 0) end),
+    %% The library outlasts `init:restart/0', which may have killed its janitor without notice.
+    _ = Result =:= ok andalso whereis(rewind_janitor) =:= undefined andalso ask_dirty(shut_down),
+    Result.
 
 -spec attach() -> handle() | {erased, handle()}.
 attach() -> erlang:nif_error(not_loaded).

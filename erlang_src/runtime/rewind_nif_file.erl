@@ -20,8 +20,8 @@ priv() ->
     case code:priv_dir(rewind) of
         {error, bad_name} ->
             %% What lies beside an escript is not ours.
-            Beam = code:which(?MODULE),
-            [filename:join(filename:dirname(filename:dirname(Beam)), "priv") || is_list(Beam), filelib:is_regular(Beam)];
+            Beams = [Beam || Beam <- [code:which(?MODULE)], is_list(Beam), filelib:is_regular(Beam)],
+            [filename:join(filename:dirname(filename:dirname(Beam)), "priv") || Beam <- Beams];
         Dir ->
             [Dir]
     end.

@@ -116,10 +116,8 @@ is_kept(Option) ->
 %% @doc Of the source's warnings, those that come from passes after the swap.
 -spec lost(messages()) -> messages().
 lost(Warnings) ->
-    [
-        {File, [Warning]}
-     || {File, InFile} <- Warnings, {_, Pass, _} = Warning <- InFile, Pass =:= v3_kernel orelse Pass =:= beam_core_to_ssa
-    ].
+    Late = [v3_kernel, beam_core_to_ssa],
+    [{File, [Warning]} || {File, InFile} <- Warnings, {_, Pass, _} = Warning <- InFile, lists:member(Pass, Late)].
 
 -spec is_postponed(forms()) -> boolean().
 is_postponed(Forms) ->

@@ -6,13 +6,13 @@
 
 -include_lib("eunit/include/eunit.hrl").
 
--export([stop_node/0, stop_node_after_use/0, stop_application/0]).
+-export([stop_node/0, stop_node_after_use/0, stop_application/0, restart_node/0]).
 -export([start/2, prep_stop/1, stop/1]).
 
 in_a_node(Function) ->
     Path = [filename:dirname(code:which(Module)) || Module <- [rewind, ?MODULE]],
     Quiet = ["-noshell", "-kernel", "logger_level", "warning"],
-    Start = ["-s", atom_to_list(?MODULE), atom_to_list(Function), "-s", "init", "stop"],
+    Start = ["-s", atom_to_list(?MODULE), atom_to_list(Function)],
     tools_test:with_files([], fun(Dir) ->
         tools_test:run(Dir, "erl", Quiet ++ ["-pa" | lists:map(fun filename:absname/1, Path)] ++ Start, [])
     end).
@@ -23,17 +23,37 @@ the_node_stops_test_() ->
 the_application_takes_over_what_has_been_started_without_it_test_() ->
     {timeout, 120, ?_assertEqual({0, "[kept] timeout lost"}, in_a_node(stop_application))}.
 
-stop_node() ->
+the_first_check_after_a_restart_starts_the_application_test_() ->
+    {timeout, 120, ?_assertEqual({0, "[kept] timeout true"}, in_a_node(restart_node))}.
+
+start_shop() ->
     ok = application:load({application, shop, [{mod, {?MODULE, []}}, {applications, [kernel, stdlib]}]}),
     ok = application:start(shop).
 
+stop_node() ->
+    start_shop(),
+    init:stop().
+
 %% Rewind starts later than the shop, and so is stopped before it.
 stop_node_after_use() ->
-    stop_node(),
-    ok = rewind:transaction(fun() -> ok end).
+    start_shop(),
+    ok = rewind:transaction(fun() -> ok end),
+    init:stop().
+
+%% It is run again by the restart, which the native library outlasts.
+restart_node() ->
+    case file:make_dir("restarted") of
+        ok ->
+            start_shop(),
+            init:restart();
+        {error, eexist} ->
+            ok = rewind:transaction(fun() -> ok end),
+            io:format(" ~w", [lists:keymember(rewind, 1, application:which_applications(infinity))]),
+            init:stop()
+    end.
 
 stop_application() ->
-    stop_node(),
+    start_shop(),
     ok = application:stop(shop),
     Supervisor = whereis(rewind_sup),
     rewind_test:until(fun() -> lists:keymember(rewind, 1, application:which_applications(infinity)) end),
@@ -41,7 +61,8 @@ stop_application() ->
     T = rewind:check(),
     ok = rewind_test:outside(fun() -> application:stop(rewind) end),
     ?assertNot(is_process_alive(Supervisor)),
-    io:format(" ~w", [cause(fun() -> rewind:commit(T) end)]).
+    io:format(" ~w", [cause(fun() -> rewind:commit(T) end)]),
+    init:stop().
 
 start(_, _) -> {ok, spawn_link(timer, sleep, [infinity])}.
 
