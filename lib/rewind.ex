@@ -33,6 +33,10 @@ defmodule Rewind do
 
   @type checkpoint :: :rewind.checkpoint()
 
+  # Quoted, since the formatters of Elixir 1.14 and 1.15 each undo the other's way to write it.
+  @typedoc "A function of no arguments."
+  @type thunk(value) :: unquote(Code.string_to_quoted!("(-> value)"))
+
   @typedoc """
   `:timeout` is the milliseconds until the commit (default `:infinity`), and `:max_events` bounds the
   history that is kept (default 1,000,000). `:label` shows in `info/1`. With `irreversible: :error`,
@@ -77,7 +81,7 @@ defmodule Rewind do
       iex> Agent.get(agent, & &1)
       [:kept]
   """
-  @spec transaction((() -> value), options) :: value when value: term
+  @spec transaction(thunk(value), options) :: value when value: term
   def transaction(fun, options \\ [])
 
   def transaction(fun, options) when is_function(fun, 0) do
@@ -121,7 +125,7 @@ defmodule Rewind do
       iex> Rewind.try_catch(fn -> exit(:no) end, fn kind, reason, _stack -> {kind, reason} end)
       {:exit, :no}
   """
-  @spec try_catch((() -> value), (:error | :exit | :throw, term, Exception.stacktrace() -> other)) ::
+  @spec try_catch(thunk(value), (:error | :exit | :throw, term, Exception.stacktrace() -> other)) ::
           value | other
         when value: term, other: term
   def try_catch(fun, handler) when is_function(fun, 0) and is_function(handler, 3) do
@@ -180,15 +184,15 @@ defmodule Rewind do
       iex> Rewind.recv(5000)
       {:ok, :shipped}
   """
-  @spec on_commit((() -> term)) :: :ok
+  @spec on_commit(thunk(term)) :: :ok
   def on_commit(fun), do: named(fn -> :rewind.on_commit(fun) end)
 
   @doc "Runs `fun` once if the present step is undone, newest first, even if the caller is killed."
-  @spec on_rollback((() -> term)) :: :ok
+  @spec on_rollback(thunk(term)) :: :ok
   def on_rollback(fun), do: named(fn -> :rewind.on_rollback(fun) end)
 
   @doc "Runs `fun` now, with its sends unheld and untracked, and reports that in `info/1`."
-  @spec irreversible((() -> value)) :: value when value: term
+  @spec irreversible(thunk(value)) :: value when value: term
   defdelegate irreversible(fun), to: :rewind
 
   @doc "`Kernel.send/2`, for uninstrumented callers such as IEx."
@@ -196,7 +200,7 @@ defmodule Rewind do
   defdelegate send(to, message), to: :rewind
 
   @doc "`Kernel.spawn/1`, for uninstrumented callers."
-  @spec spawn((() -> term)) :: pid
+  @spec spawn(thunk(term)) :: pid
   defdelegate spawn(fun), to: :rewind
 
   @doc "`GenServer.call/3`, for uninstrumented callers."

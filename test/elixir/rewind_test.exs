@@ -12,12 +12,12 @@ defmodule RewindTest do
           Counter.add(counter, 5)
           raise ArgumentError, "no"
         rescue
-          error in ArgumentError -> {error.message, Counter.value(counter), hd(__STACKTRACE__)}
+          error in ArgumentError -> {error.message, Counter.value(counter), __STACKTRACE__}
         after
           Counter.add(counter, 1)
         end
 
-      assert {"no", 0, {__MODULE__, _, _, _}} = result
+      assert {"no", 0, [{__MODULE__, _, _, _} | _]} = result
       assert Counter.value(counter) == 1
     end
 
@@ -76,9 +76,11 @@ defmodule RewindTest do
     end
 
     test "a refused action is an IrreversibleError, and does not happen" do
+      set = fn -> System.put_env("REWIND_REFUSED", "1") end
+
       error =
         assert_raise Rewind.IrreversibleError, ~r/Rewind.on_commit/, fn ->
-          Rewind.transaction(fn -> System.put_env("REWIND_REFUSED", "1") end, irreversible: :error)
+          Rewind.transaction(set, irreversible: :error)
         end
 
       assert error.action == {System, :put_env, 2}
