@@ -77,8 +77,6 @@ table('Elixir.Application') ->
     [{any([put_env, put_all_env, delete_env | Lifecycle]), ?REPORTED}];
 table('Elixir.Rewind') ->
     [{[{irreversible, [1]}], {resumable, rewind_effects, same, spread}}];
-table('Elixir.Rewind.Compiler') ->
-    [{[{refuse_to_load, [1]}], {plain, 'Elixir.Rewind.Compiler', agree_to_load, spread}}];
 table(_) ->
     [].
 

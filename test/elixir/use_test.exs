@@ -14,12 +14,84 @@ defmodule Rewind.UseTest do
     end
   end
 
-  test "the code that Elixir itself wrote refuses to load, and names the missing step" do
-    [{module, beam}] = Code.compile_string("defmodule Skipped do use Rewind end")
+  test "the code that Elixir itself writes is instrumented, and adds nothing to the interface" do
+    source = "defmodule Written do use Rewind; @compile {:debug_info, false}; def f, do: 1 end"
+    [{module, beam}] = Code.compile_string(source)
+    assert :rewind_beam.is_instrumented(beam)
+    assert module.__info__(:functions) == [f: 0]
+  end
 
-    assert capture_io(:standard_error, fn ->
-             assert :code.load_binary(module, [], beam) == {:error, :on_load_failure}
-           end) =~ "compilers: Mix.compilers() ++ [:rewind]"
+  @tag :tmp_dir
+  test "another file gets the instrumented module at compile time", %{tmp_dir: dir} do
+    File.write!("#{dir}/caller.ex", """
+    defmodule EarlyCaller do
+      require EarlyCallee
+      @left EarlyCallee.undo_a_send()
+      def left, do: {@left, EarlyCallee.expanded()}
+    end
+    """)
+
+    File.write!("#{dir}/callee.ex", """
+    defmodule EarlyCallee do
+      use Rewind
+      defmacro expanded, do: undo_a_send()
+
+      def undo_a_send do
+        checkpoint = Rewind.check()
+        send(self(), :undone)
+        Rewind.rollback(checkpoint)
+        receive do: (:undone -> :message), after: (0 -> :nothing)
+      end
+    end
+    """)
+
+    files = ["#{dir}/caller.ex", "#{dir}/callee.ex"]
+
+    {:ok, modules, _} =
+      Kernel.ParallelCompiler.compile_to_path(files, dir, return_diagnostics: true)
+
+    [_, caller] = Enum.sort(modules)
+    assert caller.left() == {:nothing, :nothing}
+  end
+
+  @tag :tmp_dir
+  test "under cover a module is instrumented, and only what has run counts", %{tmp_dir: dir} do
+    [{module, beam}] =
+      Code.compile_string("""
+      defmodule Covered do
+        use Rewind
+        def bump(to), do: send(to, {:add, 1})
+      end
+      """)
+
+    File.write!("#{dir}/#{module}.beam", :rewind_beam.mark_debug_info(beam))
+    {:ok, ^module} = :cover.compile_beam(~c"#{dir}/#{module}.beam")
+
+    calls = fn ->
+      {:ok, lines} = :cover.analyse(module, :calls, :line)
+      for {{_, line}, count} <- lines, line > 0, do: {line, count}
+    end
+
+    assert calls.() == [{3, 0}]
+    {:ok, counter} = Counter.start_link()
+    RewindCase.undo(fn -> module.bump(counter) end)
+    assert {Counter.value(counter), calls.()} == {0, [{3, 1}]}
+  end
+
+  test "a tool cannot make uninstrumented code of the debug info, and is told the missing step" do
+    [{_, beam}] = Code.compile_string("defmodule Unmarked do use Rewind end")
+    {:ok, forms} = :rewind_beam.forms(beam)
+
+    assert capture_io(:standard_error, fn -> assert :compile.forms(forms, []) == :error end) =~
+             "compilers: Mix.compilers() ++ [:rewind]"
+  end
+
+  test "a module that the compiler leaves uninstrumented is an error, and is not left loaded" do
+    assert_raise CompileError, ~r/cannot instrument Skipped: .*no_copt/, fn ->
+      Code.compile_string("defmodule Skipped do use Rewind; @compile :no_copt end")
+    end
+
+    refute :erlang.module_loaded(Skipped)
   end
 
   test "the module's own hooks still run, with the module loaded" do
@@ -57,7 +129,11 @@ defmodule Rewind.UseTest do
   end
 
   test "a bad option is a compile error" do
-    for {options, message} <- [{"fast: true", ~r/takes safe_try/}, {"safe_try: [f: 1]", ~r"f/1"}] do
+    for {options, message} <- [
+          {"fast: true", ~r/takes safe_try/},
+          {"safe_try: [:f]", ~r/takes safe_try/},
+          {"safe_try: [f: 1]", ~r"Bad: safe_try names f/1, which it does not define"}
+        ] do
       assert_raise CompileError, message, fn ->
         Code.compile_string("defmodule Bad do use Rewind, #{options} end")
       end

@@ -1,6 +1,7 @@
 defmodule Mix.Tasks.Compile.Rewind do
   @moduledoc """
-  Instruments the project's modules that have `use Rewind`, and the dependencies that it names.
+  Instruments the dependencies that the project names, and marks the debug info of its modules that
+  have `use Rewind`, so that they stay instrumented under tools such as `mix test --cover`.
 
       def project do
         [
@@ -20,12 +21,14 @@ defmodule Mix.Tasks.Compile.Rewind do
   @impl true
   @spec run([String.t()]) :: {:ok | :noop, []}
   def run(_args) do
-    own = Enum.filter(beams(Mix.Project.compile_path()), &uses_rewind?/1)
+    own = Enum.filter(beams(Mix.Project.compile_path()), &needs_mark?/1)
+    Enum.each(own, &replace(&1, :rewind_beam.mark_debug_info(File.read!(&1))))
+
     theirs = Enum.flat_map(deps(), &beams/1)
     restored = restore(Enum.map(theirs, &original/1))
-    due = Enum.reject(own ++ theirs, &instrumented?/1)
+    due = Enum.reject(theirs, &instrumented?/1)
 
-    for file <- due, file in theirs do
+    for file <- due do
       File.mkdir_p!(Path.dirname(original(file)))
       File.cp!(file, original(file))
     end
@@ -43,7 +46,7 @@ defmodule Mix.Tasks.Compile.Rewind do
       {:ok, {file, {:error, reason}}} -> Mix.raise(Rewind.Compiler.explain(module(file), reason))
     end)
 
-    {if(due == [] and restored == [], do: :noop, else: :ok), []}
+    {if(own ++ due ++ restored == [], do: :noop, else: :ok), []}
   end
 
   @impl true
@@ -90,9 +93,9 @@ defmodule Mix.Tasks.Compile.Rewind do
 
   defp module(file), do: String.to_atom(Path.basename(file, ".beam"))
 
-  defp uses_rewind?(file) do
-    {:ok, {_, exports: exports}} = :beam_lib.chunks(to_charlist(file), [:exports])
-    {:__rewind_on_load__, 0} in exports
+  defp needs_mark?(file) do
+    String.starts_with?(Path.basename(file), "Elixir.") and instrumented?(file) and
+      not :rewind_beam.has_marked_debug_info(to_charlist(file))
   end
 
   defp instrumented?(file), do: :rewind_beam.is_instrumented(to_charlist(file))
