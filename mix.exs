@@ -15,7 +15,10 @@ defmodule Rewind.MixProject do
       elixir: "~> 1.14",
       build_path: "_build/mix",
       erlc_paths: ["erlang_src"],
+      # The scripts and the tests use more of OTP than the application does.
+      prune_code_paths: false,
       test_paths: ["test/elixir"],
+      test_ignore_filters: [&String.contains?(&1, "/support/")],
       compilers: [:rewind_nif, :erlang, :elixir, :rewind, :rewind_twins, :app],
       aliases: ["compile.rewind_nif": &build_nif/1, "compile.rewind_twins": &build_twins/1],
       package: package()

@@ -197,7 +197,7 @@ defmodule Rewind.StandardTest do
     test "a server is called and cast to by its name" do
       name = {:via, Registry, {Names, :old}}
       {:ok, _} = Counter.start_link(name: name)
-      assert undo(fn -> GenServer.cast(name, {:add, 1}) && Counter.add(name, 1) end) == 2
+      assert undo(fn -> {GenServer.cast(name, {:add, 1}), Counter.add(name, 1)} end) == {:ok, 2}
       assert Counter.value(name) == 0
     end
 
@@ -297,7 +297,7 @@ defmodule Rewind.StandardTest do
     assert_same(GenServer.cast(:nobody, :value))
     assert_same(GenServer.stop(:nobody))
     assert_same(GenServer.start(Counter, 0, name: "bad"))
-    assert_same(Agent.get(agent, :no_fun))
+    assert_same(Agent.get(agent, Process.get(:unset, :no_fun)))
     assert_same(Agent.get(:nobody, pair))
     assert_same(Agent.update(:nobody, Kernel, :++, [[]]))
     assert_same(Agent.start(Kernel, :exit, [:refused]))

@@ -100,7 +100,7 @@ defmodule Project do
   # Dialyzer's warnings, with only the BIFs and Rewind's interface in its table.
   def dialyze(dir, rewind, beams) do
     known = "#{:code.where_is_file(~c"erlang.beam")} #{rewind}/rewind.beam"
-    elixir = "-pa #{:code.lib_dir(:elixir, :ebin)}"
+    elixir = "-pa #{:code.lib_dir(:elixir)}/ebin"
     run(dir, "dialyzer -q #{elixir} --build_plt --output_plt small.plt #{known}")
     {output, _} = run(dir, "dialyzer -q #{elixir} --plt small.plt #{beams}")
     Regex.scan(~r/^\S+:\d+\S* .*/m, output) |> List.flatten()
@@ -216,6 +216,13 @@ defmodule MixTest do
       new(%{
         "mix.exs" => mix_exs(deps, "[]"),
         "lib/shop.ex" => shop("seen"),
+        "lib/prices.ex" => """
+        defmodule Prices do
+          use Rewind
+          def open, do: Rewind.transaction(fn -> length(Rewind.active()) end)
+        end
+        """,
+        "lib/menu.ex" => "defmodule Menu do 1 = Prices.open() end",
         "test/test_helper.exs" => "ExUnit.start()",
         "test/shop_test.exs" => """
         defmodule ShopTest do
@@ -227,7 +234,8 @@ defmodule MixTest do
       })
 
     assert {missing, 1} = run(dir, "mix deps.get && mix compile")
-    assert missing =~ "Shop has `use Rewind`, but would not be instrumented: add `compilers:"
+    assert missing =~ "has `use Rewind`, but would not be instrumented"
+    assert missing =~ "add `compilers: Mix.compilers() ++ [:rewind]`"
 
     write(dir, %{"mix.exs" => complete})
 
@@ -240,12 +248,15 @@ defmodule MixTest do
     write(dir, %{"session" => "#{edit}\nrecompile()\nShop.main()\n"})
     assert run!(dir, "iex -S mix < session") =~ "saw 1, left 0\n"
 
-    assert run!(dir, "mix test --cover") =~ ~r/ 8\d\.\d+% \| Shop\n/
+    coverage = run!(dir, "mix test --cover")
+    assert coverage =~ ~r/ 8\d\.\d+% \| Shop\b/
+    assert coverage =~ ~r/ 0\.00% \| Prices\b/
 
     warnings =
       dialyze(dir, "_build/test/lib/rewind/ebin", "_build/test/lib/shop/ebin/Elixir.Shop.beam")
 
-    assert [_, "shop.ex:18: The call rewind:transaction" <> _] = warnings
+    assert [_, "shop.ex:18:" <> planted] = warnings
+    assert planted =~ "The call rewind:transaction"
 
     run!(dir, "mix release --path release")
 
