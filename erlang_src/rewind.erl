@@ -149,7 +149,7 @@ transaction(Fun) ->
 transaction(Fun, Options) when is_function(Fun, 0), is_map(Options) ->
     rewind_transaction:run(Fun, rewind_options:parse(transaction, Options));
 transaction(Fun, Options) ->
-    error(badarg, [Fun, Options]).
+    error(badarg, [Fun, Options], rewind_error:expecting("a function of no arguments, and a map of options")).
 
 %% @doc A transaction that calls `Handler' after the rollback, instead of raising.
 -spec try_catch(Fun :: fun(() -> Value), Handler :: fun((error | exit | throw, term(), erlang:stacktrace()) -> Handled)) ->
@@ -157,7 +157,7 @@ transaction(Fun, Options) ->
 try_catch(Fun, Handler) when is_function(Fun, 0), is_function(Handler, 3) ->
     rewind_transaction:try_catch(Fun, Handler);
 try_catch(Fun, Handler) ->
-    error(badarg, [Fun, Handler]).
+    error(badarg, [Fun, Handler], rewind_error:expecting("a function of no arguments, and one of three")).
 
 %% @equiv check(#{})
 -spec check() -> checkpoint().
@@ -169,7 +169,7 @@ check() ->
 check(Options) when is_map(Options) ->
     rewind_checkpoint:check(rewind_options:parse(check, Options));
 check(Options) ->
-    error(badarg, [Options]).
+    error(badarg, [Options], rewind_error:expecting("a map of options")).
 
 %% @doc Closes a checkpoint. It is delayed for as long as another checkpoint could undo the commit.
 %% In uninstrumented code, the outermost commit waits until it has settled.
@@ -239,7 +239,7 @@ recv(Timeout) when Timeout =:= infinity; is_integer(Timeout), Timeout >= 0, Time
         (Message) -> {ok, Message}
     end);
 recv(Timeout) ->
-    error(badarg, [Timeout]).
+    error(badarg, [Timeout], rewind_error:expecting("a timeout in milliseconds, or infinity")).
 
 %% @doc The unsettled checkpoints that could undo the caller's present state, oldest first.
 -spec active() -> [checkpoint()].
@@ -270,7 +270,7 @@ stats() ->
 resolve(Node, Outcome) when is_atom(Node), Outcome =:= commit orelse Outcome =:= rollback ->
     rewind_cluster:resolve(Node, Outcome);
 resolve(Node, Outcome) ->
-    error(badarg, [Node, Outcome]).
+    error(badarg, [Node, Outcome], rewind_error:expecting("a node, and the atom commit or rollback")).
 
 %% @doc Instruments a compiled module from its debug info, and reloads it. Its file is not changed.
 %%
@@ -280,17 +280,17 @@ resolve(Node, Outcome) ->
 instrument(Module) when is_atom(Module) ->
     rewind_instrument:module(Module);
 instrument(Module) ->
-    error(badarg, [Module]).
+    error(badarg, [Module], rewind_error:expecting("a module")).
 
 -spec valid(term()) -> #rewind_checkpoint{}.
 valid(#rewind_checkpoint{id = Id, resource = Resource} = Checkpoint) when is_integer(Id), is_reference(Resource) ->
     Checkpoint;
 valid(Other) ->
-    error(badarg, [Other]).
+    error(badarg, [Other], rewind_error:expecting("a checkpoint, as rewind:check/1 returns")).
 
 -spec thunk(term()) -> fun(() -> term()).
 thunk(Fun) when is_function(Fun, 0) -> Fun;
-thunk(Other) -> error(badarg, [Other]).
+thunk(Other) -> error(badarg, [Other], rewind_error:expecting("a function of no arguments")).
 
 -spec site() -> rewind_effects:site().
 site() ->

@@ -270,13 +270,17 @@ defmodule Rewind do
   @spec raise_named(:error | :exit | :throw, term, Exception.stacktrace()) :: no_return
   defp raise_named(:error, {:rewind, reason}, stack) do
     # The Erlang explanation would repeat the exception's message.
-    stack = for entry <- stack, not match?({:rewind_error, _, _, _}, entry), do: entry
-    reraise exception(reason), stack
+    own = for entry <- stack, not match?({:rewind_error, _, _, _}, entry), do: entry
+    reraise exception(reason, stack), own
   end
 
   defp raise_named(kind, reason, stack), do: :erlang.raise(kind, reason, stack)
 
-  defp exception({:rolled_back, cause}), do: %Rewind.RolledBackError{cause: cause}
-  defp exception({:irreversible, action}), do: %Rewind.IrreversibleError{action: action}
-  defp exception(reason), do: %Rewind.UsageError{reason: reason}
+  defp exception({:rolled_back, cause}, stack) do
+    process = with :none <- :rewind_error.lost_process(stack), do: nil
+    %Rewind.RolledBackError{cause: cause, process: process}
+  end
+
+  defp exception({:irreversible, action}, _), do: %Rewind.IrreversibleError{action: action}
+  defp exception(reason, _), do: %Rewind.UsageError{reason: reason}
 end

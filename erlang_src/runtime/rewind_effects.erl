@@ -47,7 +47,7 @@ report({Module, Function, Arity, Line} = Site, Action) ->
 
 -spec irreversible(site(), fun(() -> Value)) -> Value.
 irreversible(_, Fun) when not is_function(Fun, 0) ->
-    error(badarg, [Fun]);
+    error(badarg, [Fun], rewind_error:expecting("a function of no arguments"));
 irreversible(Site, Fun) ->
     report(Site, irreversible),
     case get(?STATE) of

@@ -56,5 +56,6 @@ run(Hook) ->
         ok
     catch
         Class:Reason:Stack ->
-            logger:error("the Rewind hook ~p raised:~n~ts", [Hook, erl_error:format_exception(Class, Reason, Stack)])
+            Exception = rewind_words:exception(rewind_words:of_node(), Class, Reason, Stack),
+            logger:error("the Rewind hook ~p raised:~n~ts", [Hook, Exception])
     end.

@@ -17,6 +17,8 @@ active() ->
 info(#rewind_checkpoint{resource = Resource}) ->
     Info = rewind_engine:ask({info, Resource}),
     case {rewind_engine:ask({status, Resource}), Info} of
+        {{{rolled_back, {lost, _}}, _, _}, _} ->
+            #{status => rolled_back, cause => lost};
         {{{rolled_back, Cause}, _, _}, _} ->
             #{status => rolled_back, cause => Cause};
         {{Status, Owner, Attempt}, {{_, Label}, Participants, DependsOn, Held, Irreversible}} when Status =/= settled ->

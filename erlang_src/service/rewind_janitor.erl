@@ -50,19 +50,23 @@ handle_cast({left_behind, Count, Sample}, #janitor{quiet_until = Until, suppress
         Now when Now < Until ->
             {noreply, Janitor#janitor{suppressed = Suppressed + 1}};
         Now ->
-            logger:warning(
-                "a rollback left ~b irreversible action(s) behind:~ts~n"
-                "Move them into rewind:on_commit/1, or make up for them with rewind:on_rollback/1.~ts",
-                [Count, lists:map(fun describe/1, Sample), [io_lib:format(" (~b such rollbacks were not logged.)", [Suppressed]) || Suppressed > 0]]
-            ),
+            Language = rewind_words:of_node(),
+            Cure = "Move them into rewind:on_commit/1, or make up for them with rewind:on_rollback/1.",
+            logger:warning("a rollback left ~b irreversible action(s) behind:~ts~n~ts~ts", [
+                Count,
+                [describe(Language, Action) || Action <- Sample],
+                rewind_words:translate(Language, Cure),
+                [io_lib:format(" (~b such rollbacks were not logged.)", [Suppressed]) || Suppressed > 0]
+            ]),
             {noreply, Janitor#janitor{quiet_until = Now + ?QUIET, suppressed = 0}}
     end;
 handle_cast(_, Janitor) ->
     {noreply, Janitor}.
 
--spec describe(rewind:action()) -> io_lib:chars().
-describe(#{action := Action, pid := Pid, module := Module, function := Function, arity := Arity, line := Line}) ->
-    io_lib:format("~n  ~0tP by ~p in ~tp:~tp/~b, line ~b", [Action, 10, Pid, Module, Function, Arity, Line]).
+-spec describe(rewind_words:language(), rewind:action()) -> string().
+describe(Language, #{action := Action, pid := Pid, module := M, function := F, arity := A, line := Line}) ->
+    Words = [rewind_words:action(Language, Action), Pid, rewind_words:function(Language, {M, F, A}), Line],
+    rewind_words:format(Language, "~n  ~ts by ~0tp in ~ts, line ~b", Words).
 
 -spec handle_info(term(), #janitor{}) -> {noreply, #janitor{}}.
 handle_info(patrol, #janitor{timer = none} = Janitor) ->
@@ -85,7 +89,8 @@ handle_info({dial, Node}, Janitor) ->
     _ = rewind_carrier:dial(Node),
     {noreply, Janitor};
 handle_info({log, Level, Text}, Janitor) ->
-    logger:log(Level, "~ts", [Text], #{application => rewind, mfa => {?MODULE, handle_info, 2}}),
+    Translated = rewind_words:translate(rewind_words:of_node(), Text),
+    logger:log(Level, "~ts", [Translated], #{application => rewind, mfa => {?MODULE, handle_info, 2}}),
     {noreply, Janitor};
 handle_info(_, Janitor) ->
     {noreply, Janitor}.

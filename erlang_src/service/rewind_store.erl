@@ -98,7 +98,7 @@ redeem(Other, _) ->
 or_lost({ok, Term}) ->
     Term;
 or_lost(error) ->
-    logger:error("a large term was lost when the process rewind_store ended, and {rewind, lost} takes its place"),
+    logger:error("a large term was lost when the process rewind_store ended, and ~p takes its place", [{rewind, lost}]),
     {rewind, lost}.
 
 -spec call(term()) -> {ok, term()} | error.

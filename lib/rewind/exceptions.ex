@@ -2,15 +2,19 @@ defmodule Rewind.RolledBackError do
   @moduledoc """
   The checkpoint was rolled back from outside. `:cause` is `:timeout`, `:max_events`, `:lost`,
   `:nodedown`, `:dependency` or `:deadlock`.
+
+  For `:lost`, `:process` is the pid that was killed, or `:remote` if another node has told of that.
   """
 
-  defexception [:cause]
+  defexception [:cause, :process]
 
-  @type t :: %__MODULE__{cause: :rewind.cause()}
+  @type t :: %__MODULE__{cause: :rewind.cause(), process: pid | :remote | nil}
 
   @impl true
   @spec message(t) :: String.t()
-  def message(%{cause: cause}), do: Rewind.Explanation.of({:rolled_back, cause})
+  def message(%{cause: cause, process: process}) do
+    :rewind_error.explain(:elixir, {:rolled_back, cause}, process || :none)
+  end
 end
 
 defmodule Rewind.IrreversibleError do
@@ -22,16 +26,14 @@ defmodule Rewind.IrreversibleError do
 
   @impl true
   @spec message(t) :: String.t()
-  def message(%{action: action}) do
-    "#{inspect(action)} cannot be undone, and a checkpoint has irreversible: :error; " <>
-      "move it into Rewind.on_commit/1, or instrument the process that it calls"
-  end
+  def message(%{action: action}),
+    do: :rewind_error.explain(:elixir, {:irreversible, action}, :none)
 end
 
 defmodule Rewind.UsageError do
   @moduledoc """
-  Rewind was misused. `:reason` is `:not_owner`, `:closed`, `:not_resumable`, `:left_open` or
-  `{:bad_option, key}`.
+  Rewind was misused. `:reason` is `:not_owner`, `:closed`, `:not_resumable`, `:left_open`,
+  `:backtrace_depth` or `{:bad_option, key}`.
   """
 
   defexception [:reason]
@@ -40,24 +42,5 @@ defmodule Rewind.UsageError do
 
   @impl true
   @spec message(t) :: String.t()
-  def message(%{reason: reason}), do: Rewind.Explanation.of(reason)
-end
-
-defmodule Rewind.Explanation do
-  @moduledoc false
-  # The runtime's explanations, with Elixir's names in them.
-
-  @names %{
-    "rewind:" => "Rewind.",
-    "compile that code through rewind_transform" => "add `use Rewind` to that module",
-    "lists:foreach/2" => "Enum.filter/2"
-  }
-
-  @spec of(:rewind.reason()) :: String.t()
-  def of(reason) do
-    reason
-    |> :rewind_error.explain()
-    |> List.to_string()
-    |> String.replace(Map.keys(@names), &Map.fetch!(@names, &1))
-  end
+  def message(%{reason: reason}), do: :rewind_error.explain(:elixir, reason, :none)
 end

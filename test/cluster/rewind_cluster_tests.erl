@@ -142,7 +142,8 @@ a_kill_on_another_node_loses_the_checkpoint_case() ->
     on(a, fun() ->
         [Survivor, Victim] = [server(b), server(c)],
         Run = fun() -> relay([Survivor, Victim], x), at(c, fun() -> exit(Victim, kill), dead(Victim) end) end,
-        ?assertError({rewind, {rolled_back, lost}}, rewind:transaction(Run)),
+        {Reason, Stack} = try rewind:transaction(Run) catch error:Error:Trace -> {Error, Trace} end,
+        ?assertEqual({{rewind, {rolled_back, lost}}, remote}, {Reason, rewind_error:lost_process(Stack)}),
         ?assertEqual([], log_server:read(Survivor))
     end).
 

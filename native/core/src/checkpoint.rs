@@ -1,6 +1,6 @@
 //! The part of a checkpoint that outlives its history.
 
-use crate::sync::AtomicU8;
+use crate::sync::{AtomicU8, AtomicU64};
 use crate::{CheckId, Pid, Process};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Release};
@@ -14,7 +14,9 @@ pub enum Cause {
     Deadlock,
     Timeout,
     MaxEvents,
-    Lost,
+    /// This process has died. It is a proxy if another node has told of that, and [`Pid::NOBODY`] if
+    /// the engine is shut down.
+    Lost(Pid),
     Nodedown,
 }
 
@@ -42,7 +44,7 @@ const STATUSES: [Status; 10] = [
     Status::RolledBack(Cause::Deadlock),
     Status::RolledBack(Cause::Timeout),
     Status::RolledBack(Cause::MaxEvents),
-    Status::RolledBack(Cause::Lost),
+    Status::RolledBack(Cause::Lost(Pid::NOBODY)),
     Status::RolledBack(Cause::Nodedown),
 ];
 
@@ -80,11 +82,13 @@ pub struct Checkpoint<T> {
     pub options: Options,
     pub(crate) owner: Arc<Process<T>>,
     status: AtomicU8,
+    /// The process in a status of [`Cause::Lost`], written before that status.
+    lost: AtomicU64,
 }
 
 impl<T> Checkpoint<T> {
     pub(crate) fn new(id: CheckId, owner: Arc<Process<T>>, options: Options) -> Self {
-        Checkpoint { id, options, owner, status: AtomicU8::new(0) }
+        Checkpoint { id, options, owner, status: AtomicU8::new(0), lost: AtomicU64::new(Pid::NOBODY.0) }
     }
 
     pub fn owner(&self) -> Pid {
@@ -92,7 +96,10 @@ impl<T> Checkpoint<T> {
     }
 
     pub fn status(&self) -> Status {
-        STATUSES[usize::from(self.status.load(Acquire))]
+        match STATUSES[usize::from(self.status.load(Acquire))] {
+            Status::RolledBack(Cause::Lost(_)) => Status::RolledBack(Cause::Lost(Pid(self.lost.load(Acquire)))),
+            status => status,
+        }
     }
 
     /// Smaller is older, and older wins a conflict.
@@ -109,7 +116,10 @@ impl<T> Checkpoint<T> {
     }
 
     /// Only under the lock of the owner's group.
-    pub(crate) fn set_status(&self, status: Status) {
+    pub(crate) fn set_status(&self, mut status: Status) {
+        if let Status::RolledBack(Cause::Lost(pid)) = &mut status {
+            self.lost.store(std::mem::replace(pid, Pid::NOBODY).0, Release);
+        }
         let index = STATUSES.iter().position(|s| *s == status).unwrap_or_default();
         self.status.store(index as u8, Release);
     }

@@ -94,13 +94,14 @@ to_term! {
         Route::Notice => atoms::notice(),
     };
     Cause => |cause, env| match cause {
-        Cause::Owner => atoms::owner(),
-        Cause::Dependency => atoms::dependency(),
-        Cause::Deadlock => atoms::deadlock(),
-        Cause::Timeout => atoms::timeout(),
-        Cause::MaxEvents => atoms::max_events(),
-        Cause::Lost => atoms::lost(),
-        Cause::Nodedown => atoms::nodedown(),
+        Cause::Owner => atoms::owner().encode(env),
+        Cause::Dependency => atoms::dependency().encode(env),
+        Cause::Deadlock => atoms::deadlock().encode(env),
+        Cause::Timeout => atoms::timeout().encode(env),
+        Cause::MaxEvents => atoms::max_events().encode(env),
+        Cause::Lost(Pid::NOBODY) => atoms::lost().encode(env),
+        Cause::Lost(pid) => tuple!(env; atoms::lost(), pid),
+        Cause::Nodedown => atoms::nodedown().encode(env),
     };
     Status => |status, env| match status {
         Status::Open => atoms::open().encode(env),

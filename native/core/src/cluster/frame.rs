@@ -233,8 +233,13 @@ enum CauseOnWire {
     Deadlock,
     Timeout,
     MaxEvents,
-    Lost,
+    Lost(#[serde(skip, default = "somebody_abroad")] Pid),
     Nodedown,
+}
+
+/// A pid means nothing to another node.
+fn somebody_abroad() -> Pid {
+    Pid::proxy(1)
 }
 
 /// Why a packet is refused.

@@ -41,7 +41,12 @@ impl<T> Group<T> {
         let Some(check) = self.checks.get(&id) else { return };
         // Past its commit, the owner has acted on a success, so its variables cannot stand.
         let stays = check.checkpoint.is_open() && !cause.is_transient();
-        log::debug!("a checkpoint of {} is rolled back: {cause:?}", ops.host.describe(check.start.pid));
+        let why = || match cause {
+            Cause::Lost(Pid::NOBODY) => "Lost".to_owned(),
+            Cause::Lost(pid) => format!("Lost, with {}", ops.host.describe(pid)),
+            other => format!("{other:?}"),
+        };
+        log::debug!("a checkpoint of {} is rolled back: {}", ops.host.describe(check.start.pid), why());
         self.undo(ops, id, cause, if stays { Mode::CarryOn } else { Mode::Resume });
     }
 

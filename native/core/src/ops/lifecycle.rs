@@ -188,18 +188,18 @@ impl<T> Group<T> {
             // Its own go first: what it merely saw inside them need not suffer.
             let is_own = |id: &CheckId| self.checks.get(id).is_some_and(|check| check.start.pid == pid);
             if let Some(own) = self.losses(pid).into_iter().find(is_own) {
-                self.undo(ops, own, Cause::Lost, Mode::Abandon);
+                self.undo(ops, own, Cause::Lost(pid), Mode::Abandon);
             }
             let losses: Vec<_> = self.losses(pid).into_iter().filter(|id| tried.insert(*id)).collect();
             if losses.is_empty() {
                 break;
             }
             for id in losses {
-                self.fail(ops, id, Cause::Lost);
+                self.fail(ops, id, Cause::Lost(pid));
             }
         }
         for id in self.wider_losses(pid) {
-            self.fail(ops, id, Cause::Lost);
+            self.fail(ops, id, Cause::Lost(pid));
         }
         if self.border.is_some() {
             self.lose_abroad(ops, pid);
@@ -226,7 +226,7 @@ impl<T> Group<T> {
             let inner =
                 under.iter().rfind(|check| check.checkpoint.is_open() && self.eldest(check.start.pid) == family);
             if let Some(id) = inner.map(|check| check.checkpoint.id) {
-                self.fail(ops, id, Cause::Lost);
+                self.fail(ops, id, Cause::Lost(victim.pid));
             }
         }
     }

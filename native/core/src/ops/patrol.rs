@@ -2,7 +2,7 @@
 
 use crate::engine::{OFF, ON, STOPPING};
 use crate::group::Group;
-use crate::{Cause, CheckId, Checkpoint, Ops, Process, Status};
+use crate::{Cause, CheckId, Checkpoint, Ops, Pid, Process, Status};
 use rustc_hash::FxHashSet;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Release, SeqCst};
@@ -66,7 +66,7 @@ impl<T> Ops<'_, T> {
             .unsettled()
             .iter()
             .filter(|checkpoint| checkpoint.is_open() && !checkpoint.owner().is_proxy())
-            .any(|c| self.expire(c, Cause::Lost).is_ok())
+            .any(|c| self.expire(c, Cause::Lost(Pid::NOBODY)).is_ok())
         {}
     }
 

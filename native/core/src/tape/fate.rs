@@ -13,6 +13,7 @@ use std::sync::atomic::Ordering::Acquire;
 fn name(cause: Cause) -> String {
     match cause {
         Cause::MaxEvents => "max_events".into(),
+        Cause::Lost(_) => "lost".into(),
         other => format!("{other:?}").to_lowercase(),
     }
 }
