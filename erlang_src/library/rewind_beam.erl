@@ -52,7 +52,8 @@ core(Forms) ->
 %% The warnings were the author's to see, so they are neither shown nor made errors.
 -spec transform(forms(), [compile:option()]) -> {ok, term()} | error().
 transform(Forms, Options) ->
-    All = [return_errors, {parse_transform, rewind_transform} | Options],
+    %% The other transforms of the source have run already.
+    All = [return_errors, rewind_last, {parse_transform, rewind_transform} | Options],
     case code:ensure_loaded(compile) =:= {module, compile} andalso compile:noenv_forms(lists:map(fun quiet/1, Forms), All) of
         false -> {error, no_compiler};
         {ok, _, Code} -> {ok, Code};

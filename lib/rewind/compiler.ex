@@ -36,7 +36,7 @@ defmodule Rewind.Compiler do
     fail(env, "`use Rewind` takes safe_try: true or safe_try: [name: arity]")
   end
 
-  @spec core_transform(:cerl.c_module(), [:compile.option()]) :: :cerl.c_module()
+  @spec core_transform(:cerl.c_module(), list) :: :cerl.c_module()
   def core_transform(core, options) do
     module = :cerl.concrete(:cerl.module_name(core))
 
