@@ -131,6 +131,7 @@ defmodule RebarTest do
     dir =
       new(%{
         "src/shop.erl" => @shop,
+        "src/cli.erl" => "-module(cli). -export([main/1]). main(_) -> shop:main().",
         "config/vm.args" => "-noshell -mode embedded -s shop main -s init stop",
         "src/shop.app.src" =>
           ~s({application, shop, [{description, ""}, {vsn, "1"}, {applications, [kernel, stdlib, rewind, tally]}]}.),
@@ -142,13 +143,15 @@ defmodule RebarTest do
         "rebar.config" => """
         {deps, [{tally, {git, "#{library()}", {branch, "main"}}}, #{rewind}]}.
         {overrides, [{add, tally, [{deps, [#{rewind}]}, {erl_opts, [{parse_transform, rewind_transform}]}]}]}.
+        {escript_emu_args, "%%! -escript main cli\\n"}.
         {xref_checks, [undefined_function_calls, locals_not_used, deprecated_function_calls]}.
         {relx, [{release, {shop, "1"}, [shop]}, {mode, prod}, {include_erts, false}, {debug_info, strip},
                 {extended_start_script, false}]}.
         """
       })
 
-    run!(dir, "rebar3 do xref, release")
+    run!(dir, "rebar3 do xref, release, escriptize")
+    assert run!(dir, "_build/default/bin/shop") == "seen 1, left 0\n"
 
     assert run!(dir, "erl -noshell -pa _build/default/lib/*/ebin -s shop main -s init stop") ==
              "seen 1, left 0\n"
