@@ -100,7 +100,7 @@ defmodule Project do
   # Dialyzer's warnings, with only the BIFs and Rewind's interface in its table.
   def dialyze(dir, rewind, beams) do
     known = "#{:code.where_is_file(~c"erlang.beam")} #{rewind}/rewind.beam"
-    elixir = "-pa #{:code.lib_dir(:elixir, :ebin)}"
+    elixir = "-pa #{:code.lib_dir(:elixir)}/ebin"
     run(dir, "dialyzer -q #{elixir} --build_plt --output_plt small.plt #{known}")
     {output, _} = run(dir, "dialyzer -q #{elixir} --plt small.plt #{beams}")
     Regex.scan(~r/^\S+:\d+\S* .*/m, output) |> List.flatten()
@@ -131,6 +131,7 @@ defmodule RebarTest do
     dir =
       new(%{
         "src/shop.erl" => @shop,
+        "src/cli.erl" => "-module(cli). -export([main/1]). main(_) -> shop:main().",
         "config/vm.args" => "-noshell -mode embedded -s shop main -s init stop",
         "src/shop.app.src" =>
           ~s({application, shop, [{description, ""}, {vsn, "1"}, {applications, [kernel, stdlib, rewind, tally]}]}.),
@@ -142,13 +143,15 @@ defmodule RebarTest do
         "rebar.config" => """
         {deps, [{tally, {git, "#{library()}", {branch, "main"}}}, #{rewind}]}.
         {overrides, [{add, tally, [{deps, [#{rewind}]}, {erl_opts, [{parse_transform, rewind_transform}]}]}]}.
+        {escript_emu_args, "%%! -escript main cli\\n"}.
         {xref_checks, [undefined_function_calls, locals_not_used, deprecated_function_calls]}.
         {relx, [{release, {shop, "1"}, [shop]}, {mode, prod}, {include_erts, false}, {debug_info, strip},
                 {extended_start_script, false}]}.
         """
       })
 
-    run!(dir, "rebar3 do xref, release")
+    run!(dir, "rebar3 do xref, release, escriptize")
+    assert run!(dir, "_build/default/bin/shop") == "seen 1, left 0\n"
 
     assert run!(dir, "erl -noshell -pa _build/default/lib/*/ebin -s shop main -s init stop") ==
              "seen 1, left 0\n"
@@ -216,6 +219,13 @@ defmodule MixTest do
       new(%{
         "mix.exs" => mix_exs(deps, "[]"),
         "lib/shop.ex" => shop("seen"),
+        "lib/prices.ex" => """
+        defmodule Prices do
+          use Rewind
+          def open, do: Rewind.transaction(fn -> length(Rewind.active()) end)
+        end
+        """,
+        "lib/menu.ex" => "defmodule Menu do 1 = Prices.open() end",
         "test/test_helper.exs" => "ExUnit.start()",
         "test/shop_test.exs" => """
         defmodule ShopTest do
@@ -227,7 +237,8 @@ defmodule MixTest do
       })
 
     assert {missing, 1} = run(dir, "mix deps.get && mix compile")
-    assert missing =~ "Shop has `use Rewind`, but would not be instrumented: add `compilers:"
+    assert missing =~ "has `use Rewind`, but would not be instrumented"
+    assert missing =~ "add `compilers: Mix.compilers() ++ [:rewind]`"
 
     write(dir, %{"mix.exs" => complete})
 
@@ -240,12 +251,15 @@ defmodule MixTest do
     write(dir, %{"session" => "#{edit}\nrecompile()\nShop.main()\n"})
     assert run!(dir, "iex -S mix < session") =~ "saw 1, left 0\n"
 
-    assert run!(dir, "mix test --cover") =~ ~r/ 8\d\.\d+% \| Shop\n/
+    coverage = run!(dir, "mix test --cover")
+    assert coverage =~ ~r/ 8\d\.\d+% \| Shop\b/
+    assert coverage =~ ~r/ 0\.00% \| Prices\b/
 
     warnings =
       dialyze(dir, "_build/test/lib/rewind/ebin", "_build/test/lib/shop/ebin/Elixir.Shop.beam")
 
-    assert [_, "shop.ex:18: The call rewind:transaction" <> _] = warnings
+    assert [_, "shop.ex:18:" <> planted] = warnings
+    assert planted =~ "The call rewind:transaction"
 
     run!(dir, "mix release --path release")
 
