@@ -197,7 +197,7 @@ deed(Send, [Message]) when Send =:= send_after; Send =:= send_interval -> {send,
 deed(Send, [To, Message]) when Send =:= send_after; Send =:= send_interval ->
     (is_pid(To) orelse is_atom(To) orelse is_tuple(rewind_send:resolve(To)) orelse is_local_name(To)) andalso {send, To, Message};
 deed(exit_after, [Reason]) -> deed(exit_after, [self(), Reason]);
-deed(exit_after, [Target, Reason]) -> {apply, erlang, exit, [Target, Reason]};
+deed(exit_after, [Target, Reason]) -> {apply, timer, exit_after, [0, Target, Reason]};
 deed(kill_after, Target) -> deed(exit_after, Target ++ [kill]);
 deed(_, [M, F, A]) -> is_atom(M) andalso is_atom(F) andalso is_list(A) andalso {apply, M, F, A}.
 
@@ -229,7 +229,8 @@ cancel(Site, Timer) ->
         {_, {timer, _, _, _}} ->
             timer:cancel(rewind_timer_notes:take(Timer));
         _ ->
-            _ = Speculative andalso is_tuple(Timer) andalso rewind_effects:report(Site, {timer, cancel, 1}),
+            %% An atom is how a caller says that it has no timer.
+            _ = Speculative andalso not is_atom(Timer) andalso rewind_effects:report(Site, {timer, cancel, 1}),
             timer:cancel(Timer)
     end.
 

@@ -71,7 +71,8 @@ start(Site, Module, Function, Arguments, {Body, InitialCall}, Options) ->
 
 -spec target(list()) -> target().
 target([Fun]) when is_function(Fun, 0) ->
-    {Fun, erlang:fun_info_mfa(Fun)};
+    {{module, M}, {name, F}} = {erlang:fun_info(Fun, module), erlang:fun_info(Fun, name)},
+    {Fun, {M, F, 0}};
 target([M, F, A]) when is_atom(M), is_atom(F), length(A) >= 0 ->
     {fun() -> apply(M, F, A) end, {M, F, length(A)}};
 target([Node | What]) when Node =:= node(), length(What) rem 2 =:= 1 ->

@@ -163,6 +163,13 @@ timer_module_sends_are_speculative_and_its_calls_are_held_case() ->
     dead(Victim),
     until(fun() -> counted(Tally) =:= 1 end).
 
+exit_after_finds_its_victim_by_name_case() ->
+    Victim = outsider(),
+    register(timer_victim, Victim),
+    Monitor = effects_test:plain(erlang, monitor, [process, Victim]),
+    {ok, _} = rewind:transaction(fun() -> timer:exit_after(1, timer_victim, expired) end),
+    ?assertEqual({ok, {'DOWN', Monitor, process, Victim, expired}}, plain:recv(20000)).
+
 interval_is_stopped_by_the_rollback_case() ->
     undone(fun() -> {ok, _} = timer:send_interval(1, tick), [receive tick -> ok end || _ <- [1, 2, 3]] end),
     outlast(10),
