@@ -7,7 +7,7 @@
 %% one that somebody else traces goes unwatched.
 -module(rewind_tracer).
 
--export([watch/0, make_way/2]).
+-export([watch/0, trace_self/1, make_way/2]).
 
 -include("../rewind_runtime.hrl").
 
@@ -36,8 +36,8 @@ begin_watching(Before) ->
 
 -spec enable(Session :: term(), Flags :: non_neg_integer()) -> boolean().
 enable(none, 0) ->
-    try erlang:trace(self(), true, [{tracer, rewind_nif, []} | ?FLAGS]) of
-        _ -> true
+    try trace_self([]) of
+        ok -> true
     catch
         error:badarg -> false
     end;
@@ -46,6 +46,12 @@ enable(none, _) ->
 enable(Session, _) ->
     _ = sessions(process, [Session, self(), true, ?FLAGS]),
     true.
+
+%% @doc Without a session. For the self-check, a witness is told what the engine would be.
+-spec trace_self([] | (Witness :: reference())) -> ok.
+trace_self(State) ->
+    _ = erlang:trace(self(), true, [{tracer, rewind_nif, State} | ?FLAGS]),
+    ok.
 
 %% Not a match on the result, since its published type lacks this form.
 -spec is_ours(pid()) -> boolean().

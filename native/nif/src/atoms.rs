@@ -15,6 +15,9 @@ rustler::atoms! {
     // Those of timers.
     deputy, act_for,
 
+    // Those of the self-check.
+    witness, sightings, dismiss, copy, exit,
+
     // Their arguments.
     carry_on, report, resume, direct, alias, tell, ask, call, unknown, resumable, not_resumable,
     idle, receiver, server, receive_ = "receive",

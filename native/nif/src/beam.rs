@@ -59,6 +59,13 @@ pub fn from_pid(env: Env<'_>, pid: Pid) -> Term<'_> {
     unsafe { Term::new(env, std::mem::transmute::<usize, ErlNifTerm>(pid.0 as usize)) }
 }
 
+/// The process that is registered under the atom with this word.
+pub fn whereis(env: Env<'_>, name: u64) -> Option<Pid> {
+    // SAFETY: the word is an atom's, which is immediate and never freed.
+    let name = unsafe { Term::new(env, std::mem::transmute::<usize, ErlNifTerm>(name as usize)) };
+    to_pid(env.whereis_pid(name)?.encode(env)).ok()
+}
+
 /// Sends whether or not the caller is still alive, and never with its `seq_trace` token.
 pub fn send(env: Env<'_>, pid: Pid, message: Term<'_>) {
     // SAFETY: `env` is the calling thread's, and without a message environment the term is only copied.
@@ -125,9 +132,7 @@ impl Host<Kept> for Beam<'_> {
     }
 
     fn whereis(&self, name: u64) -> Option<Pid> {
-        // SAFETY: the word is an atom's, which is immediate and never freed.
-        let name = unsafe { Term::new(self.env, std::mem::transmute::<usize, ErlNifTerm>(name as usize)) };
-        to_pid(self.env.whereis_pid(name)?.encode(self.env)).ok()
+        whereis(self.env, name)
     }
 
     fn duplicate(&self, term: &Kept) -> Option<Kept> {

@@ -20,6 +20,7 @@ mod service;
 mod store;
 mod timers;
 mod tracer;
+mod witness;
 
 use kept::Kept;
 use rewind_core::Engine;

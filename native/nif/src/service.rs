@@ -5,6 +5,7 @@ use crate::decode::{Request, dispatch};
 use crate::encode::ToTerm;
 use crate::kept::Kept;
 use crate::store::respond;
+use crate::witness::Witness;
 use crate::{ENGINE, atoms, logging};
 use parking_lot::Mutex;
 use rewind_core::{Cause, Job, Ops, Pid, Role, WORKERS};
@@ -90,5 +91,9 @@ fn serve<'a>(env: Env<'a>, ops: Ops<'_, Kept>, dirty: bool, request: &Request<'a
             STAFF[who.ok_or(Error::BadArg)?].store(to_pid(env.pid().encode(env))?.0, Release).to_term(env)
         },
         log_level => logging::set_debug(request.get(1)?).to_term(env),
+        witness => ResourceArc::new(Witness::default()).encode(env),
+        sightings => request.get::<&Witness>(1)?.sightings(env),
+        dismiss => request.get::<&Witness>(1)?.dismiss().to_term(env),
+        copy => request.keep(1)?.copy_to(env),
     }))
 }

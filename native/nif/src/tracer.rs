@@ -5,7 +5,8 @@ use crate::ENGINE;
 use crate::beam::{from_pid, is_in_engine, to_pid};
 use crate::decode::Request;
 use crate::lean::lean_nif;
-use rewind_core::{CallId, Callee};
+use crate::witness::Witness;
+use rewind_core::{CallId, Callee, Pid};
 use rustler::{Encoder, Env, NifResult, Term};
 
 mod names {
@@ -17,8 +18,18 @@ lean_nif!(trace / 5);
 lean_nif!(author / 1);
 lean_nif!(token / 1);
 
-fn enabled<'a>(env: Env<'a>, [event, _, tracee]: [Term<'a>; 3]) -> NifResult<Term<'a>> {
-    let is_needed = || to_pid(tracee).is_ok_and(|pid| ENGINE.needs_watching(pid));
+/// What a traced process is seen to do.
+pub enum Sighting {
+    Spawn { parent: Pid, child: Pid },
+    Exit(Pid),
+    Call(CallId, Callee),
+}
+
+fn enabled<'a>(env: Env<'a>, [event, state, tracee]: [Term<'a>; 3]) -> NifResult<Term<'a>> {
+    let is_needed = || match Witness::of(state) {
+        Some(witness) => witness.is_watching(),
+        None => to_pid(tracee).is_ok_and(|pid| ENGINE.needs_watching(pid)),
+    };
     let verdict = if names::trace_status() == event {
         if is_needed() { names::trace() } else { names::remove() }
     } else if names::send() == event && !is_in_engine() || names::spawn() == event || names::exit() == event {
@@ -29,25 +40,33 @@ fn enabled<'a>(env: Env<'a>, [event, _, tracee]: [Term<'a>; 3]) -> NifResult<Ter
     Ok(verdict.encode(env))
 }
 
-fn trace<'a>(env: Env<'a>, [event, _, tracee, subject, options]: [Term<'a>; 5]) -> NifResult<Term<'a>> {
+fn trace<'a>(env: Env<'a>, [event, state, tracee, subject, options]: [Term<'a>; 5]) -> NifResult<Term<'a>> {
     // An exception must not be raised in the tracee, and whatever fails to decode is of no concern.
-    let _ = observe(event, tracee, subject, options);
+    if let Ok(Some(sighting)) = observe(event, tracee, subject, options) {
+        match (Witness::of(state), sighting) {
+            (Some(witness), sighting) => witness.note(sighting),
+            (None, Sighting::Spawn { parent, child }) => ENGINE.saw_spawn(parent, child),
+            (None, Sighting::Exit(pid)) => ENGINE.saw_exit(pid),
+            (None, Sighting::Call(call, callee)) => ENGINE.saw_call(call, callee),
+        }
+    }
     Ok(crate::atoms::ok().encode(env))
 }
 
-fn observe(event: Term<'_>, tracee: Term<'_>, subject: Term<'_>, options: Term<'_>) -> NifResult<()> {
+fn observe(event: Term<'_>, tracee: Term<'_>, subject: Term<'_>, options: Term<'_>) -> NifResult<Option<Sighting>> {
     let pid = to_pid(tracee)?;
-    if names::spawn() == event {
-        ENGINE.saw_spawn(pid, to_pid(subject)?);
+    Ok(if names::spawn() == event {
+        Some(Sighting::Spawn { parent: pid, child: to_pid(subject)? })
     } else if names::exit() == event {
-        ENGINE.saw_exit(pid);
+        Some(Sighting::Exit(pid))
     } else if let Some(from) = Request::new(subject).ok().filter(|message| message.name == names::gen_call())
         && let call = call_id(from.term(1)?)?
         && call.caller == pid
     {
-        ENGINE.saw_call(call, destination(options.map_get(names::extra())?, tracee)?);
-    }
-    Ok(())
+        Some(Sighting::Call(call, destination(options.map_get(names::extra())?, tracee)?))
+    } else {
+        None
+    })
 }
 
 /// The local process that a send of `sender` goes to: by pid, by name, or by name and node.
