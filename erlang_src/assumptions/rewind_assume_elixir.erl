@@ -29,7 +29,7 @@ assumptions() ->
             fun agent/0},
         {elixir_registry, [?REGISTRY, 'Elixir.Supervisor', supervisor, rewind_registry | ?SERVERS],
             "a Registry links each owner of a key to a Registry.Partition under it, and stores {key, {pid, value}}",
-            fun() -> lists:foreach(fun registry/1, [unique, duplicate]) end},
+            fun registry/0},
         {elixir_task, [?TASK | ?SERVERS],
             "Task starts its processes by spawning a function of Task.Supervised",
             fun task/0},
@@ -61,16 +61,21 @@ agent() ->
     {ok, Agent} = gen_server:start_link(?AGENT_SERVER, fun() -> state end, []),
     state = elixir(?AGENT, get, [Agent, Fun, infinity]).
 
--spec registry(unique | duplicate) -> term().
-registry(Keys) ->
+-spec registry() -> term().
+registry() ->
     _ = process_flag(trap_exit, true),
-    {ok, Registry} = elixir(?REGISTRY, start_link, [[{keys, Keys}, {name, ?MODULE}]]),
+    Name = list_to_atom(atom_to_list(rewind_probe:name(self())) ++ "_registry"),
+    [registry(Name, Keys) || Keys <- [unique, duplicate]].
+
+-spec registry(atom(), unique | duplicate) -> term().
+registry(Name, Keys) ->
+    {ok, Registry} = elixir(?REGISTRY, start_link, [[{keys, Keys}, {name, Name}]]),
     try
-        {ok, _} = elixir(?REGISTRY, register, [?MODULE, key, value]),
+        {ok, _} = elixir(?REGISTRY, register, [Name, key, value]),
         IsOwn = {'=:=', {element, 1, {element, 2, '$_'}}, self()},
-        [value] = elixir(?REGISTRY, select, [?MODULE, [{{'_', '_', '$1'}, [IsOwn], ['$1']}]]),
+        [value] = elixir(?REGISTRY, select, [Name, [{{'_', '_', '$1'}, [IsOwn], ['$1']}]]),
         rewind_registry:leave(element(2, process_info(self(), links))),
-        {keys_left, []} = {keys_left, elixir(?REGISTRY, keys, [?MODULE, self()])}
+        {keys_left, []} = {keys_left, elixir(?REGISTRY, keys, [Name, self()])}
     after
         gen_server:stop(Registry)
     end.

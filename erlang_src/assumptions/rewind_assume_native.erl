@@ -45,17 +45,14 @@ tracer_sees_calls() ->
     [
         begin
             Server = rewind_probe:server(fun(_) ->
-                Seen = [Call || {call, _, _, _} = Call <- rewind_nif:ask({sightings, Witness})],
-                unregister(?MODULE),
-                Probe ! Seen
+                Probe ! [Call || {call, _, _, _} = Call <- rewind_nif:ask({sightings, Witness})]
             end),
-            register(?MODULE, Server),
-            Tag = [alias | make_ref()],
-            Address(Server) ! {'$gen_call', {Probe, Tag}, request},
+            {Name, Tag} = {rewind_probe:name(Server), [alias | make_ref()]},
+            element(Address, {Server, Name, {Name, node()}}) ! {'$gen_call', {Probe, Tag}, request},
             Token = rewind_nif:token(Tag),
             [{call, Probe, Token, Server}] = receive Calls -> Calls end
         end
-     || Address <- [fun(Pid) -> Pid end, fun(_) -> ?MODULE end, fun(_) -> {?MODULE, node()} end]
+     || Address <- [1, 2, 3]
     ].
 
 -spec tracer_sees_children() -> term().

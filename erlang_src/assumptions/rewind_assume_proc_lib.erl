@@ -44,8 +44,8 @@ process_origin() ->
     Fun = fun() -> tell_origin(Probe) end,
     {_, Call} = rewind_spawn:target([Fun]),
     {Call, [Probe]} = answer(proc_lib:spawn_link(Fun)),
-    register(?MODULE, Probe),
-    {{?MODULE, tell_origin, 1}, [?MODULE]} = answer(proc_lib:spawn_link(?MODULE, tell_origin, [Probe])),
+    Name = rewind_probe:name(Probe),
+    {{?MODULE, tell_origin, 1}, [Name]} = answer(proc_lib:spawn_link(?MODULE, tell_origin, [Probe])),
     put('$initial_call', Call),
     Call = proc_lib:translate_initial_call(Probe).
 

@@ -79,14 +79,16 @@ explain(Broken) ->
 
 %% @doc Raises the error of a start that has failed, with its explanation if the self-check has refused it.
 -spec refuse(Reason :: term()) -> no_return().
-refuse({rewind, {{unsupported_vm, _, _}, _}} = Reason) ->
-    erlang:error({rewind_not_started, Reason}, none, [{error_info, #{module => ?MODULE}}]);
+refuse({rewind, {{unsupported_vm, _, _} = Refusal, _}}) ->
+    refuse(Refusal);
+refuse({unsupported_vm, _, _} = Refusal) ->
+    erlang:error({rewind_not_started, Refusal}, none, [{error_info, #{module => ?MODULE}}]);
 refuse(Reason) ->
     error({rewind_not_started, Reason}).
 
 %% @doc Elixir takes only binaries here.
 -spec format_error(term(), erlang:stacktrace()) -> #{general => binary(), reason => binary()}.
-format_error({rewind_not_started, {rewind, {{unsupported_vm, _, Explanation}, _}}}, _) ->
+format_error({rewind_not_started, {unsupported_vm, _, Explanation}}, _) ->
     #{reason => <<"Rewind has refused to start">>, general => Explanation};
 format_error(_, _) ->
     #{}.

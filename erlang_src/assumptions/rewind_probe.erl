@@ -2,7 +2,7 @@
 %% @doc Runs a probe of the self-check in a process of its own, and has what probes share.
 -module(rewind_probe).
 
--export([run/2, helper/1, server/1, dead/0, exit_of/1, messages/0, until/1]).
+-export([run/2, helper/1, server/1, name/1, dead/0, exit_of/1, messages/0, until/1]).
 
 -dialyzer({no_return, run/2}).
 
@@ -38,6 +38,22 @@ helper(Fun) ->
 -spec server(fun((Message :: term()) -> term())) -> pid().
 server(Serve) ->
     helper(fun() -> receive Message -> Serve(Message) end end).
+
+%% @doc Registers the process under the first name that no other self-check is using.
+-spec name(pid()) -> atom().
+name(Pid) ->
+    name(Pid, 1).
+
+-spec name(pid(), pos_integer()) -> atom().
+name(Pid, Number) ->
+    Name = list_to_atom("rewind_probe_" ++ integer_to_list(Number)),
+    try register(Name, Pid) of
+        true -> Name
+    catch
+        error:badarg ->
+            {registered_name, []} = {registered_name, process_info(Pid, registered_name)},
+            name(Pid, Number + 1)
+    end.
 
 -spec dead() -> pid().
 dead() ->

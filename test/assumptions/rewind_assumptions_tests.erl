@@ -56,7 +56,7 @@ refuses(Names) ->
         rewind_test:logged(fun() -> application:ensure_all_started(rewind) end),
     ?assertEqual({[], undefined}, {Names -- Broken, whereis(rewind_sup)}),
     ?assert(lists:member(binary_to_list(Explanation), [Text || {logged, {error, Text, _}} <- rewind_test:mailbox()])),
-    ?assertError({rewind_not_started, _}, rewind:transaction(fun() -> exit(ran) end)),
+    ?assertError({rewind_not_started, {unsupported_vm, Broken, _}}, rewind:transaction(fun() -> exit(ran) end)),
     Shown =
         try
             rewind:check()
@@ -138,6 +138,13 @@ covered() ->
     [{ok, _} = cover:compile_beam(Module) || Module <- [rewind_probe, rewind_assume_compiler, rewind_assume_vm]],
     ?assertEqual([], [Exception || {_, Verdict} = Exception <- exceptions(), Verdict =/= skipped]),
     ok = rewind:commit(rewind:check()).
+
+several_can_run_at_once_test_() ->
+    Run = fun() -> [rewind_assumptions:verify() || _ <- lists:seq(1, 10)] end,
+    {timeout, 120, fun() ->
+        Results = lists:flatmap(fun rewind_test:await/1, [rewind_test:start(Run) || _ <- lists:seq(1, 8)]),
+        ?assertEqual([ok], lists:usort(Results))
+    end}.
 
 a_probe_that_does_not_answer_is_no_failure_test() ->
     ?assertEqual(unanswered, rewind_assumptions:judge({slow, [], "", fun() -> timer:sleep(infinity) end}, 0)).
