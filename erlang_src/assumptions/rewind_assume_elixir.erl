@@ -28,7 +28,7 @@ assumptions() ->
             "an Agent is an Agent.Server, whose requests are {action, fun}",
             fun agent/0},
         {elixir_registry, [?REGISTRY, 'Elixir.Supervisor', supervisor, rewind_registry | ?SERVERS],
-            "a Registry links each owner of a key to a Registry.Partition under it, and stores {key, {pid, value}}",
+            "a Registry links each owner of a key to a Registry.Partition under it",
             fun registry/0},
         {elixir_task, [?TASK | ?SERVERS],
             "Task starts its processes by spawning a function of Task.Supervised",
@@ -72,8 +72,6 @@ registry(Name, Keys) ->
     {ok, Registry} = elixir(?REGISTRY, start_link, [[{keys, Keys}, {name, Name}]]),
     try
         {ok, _} = elixir(?REGISTRY, register, [Name, key, value]),
-        IsOwn = {'=:=', {element, 1, {element, 2, '$_'}}, self()},
-        [value] = elixir(?REGISTRY, select, [Name, [{{'_', '_', '$1'}, [IsOwn], ['$1']}]]),
         rewind_registry:leave(element(2, process_info(self(), links))),
         {keys_left, []} = {keys_left, elixir(?REGISTRY, keys, [Name, self()])}
     after

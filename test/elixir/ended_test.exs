@@ -82,7 +82,9 @@ defmodule EndedTest do
   end
 
   test "a registry has no entries of a process that has ended" do
-    for keys <- [:unique, :duplicate] do
+    by_key = if Version.match?(System.version(), ">= 1.19.0"), do: [{:duplicate, :key}], else: []
+
+    for keys <- [:unique, :duplicate | by_key] do
       registry = registry(keys)
       {:ok, agent} = Agent.start(fn -> Registry.register(registry, :key, :old) end)
       all = [{{:_, :_, :"$1"}, [], [:"$1"]}]
@@ -102,8 +104,9 @@ defmodule EndedTest do
                stop(agent)
                gone = look.()
                {:ok, _} = Registry.register(registry, :key, :new)
-               {gone, Registry.select(registry, all)}
-             end) == {[[], [], [], [], 0, 0, nil], [:new]}
+               select = &Registry.select(registry, [{{:_, &1, :"$1"}, [], [:"$1"]}])
+               {gone, Enum.map([:_, :"$2", self(), agent], select)}
+             end) == {[[], [], [], [], 0, 0, nil], [[:new], [:new], [:new], []]}
 
       assert look.() == before
       stop(agent)

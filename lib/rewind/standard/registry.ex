@@ -41,16 +41,8 @@ defmodule Rewind.Standard.Registry do
 
   defp living(function, [registry, spec])
        when function in [:select, :count_select] and is_list(spec) do
-    pid = {:element, 1, {:element, 2, :"$_"}}
-    others = for ended <- ended(members(registry)), do: {:"=/=", pid, ended}
-
-    guarded =
-      Enum.map(spec, fn
-        {head, guards, body} when is_list(guards) -> {head, others ++ guards, body}
-        invalid -> invalid
-      end)
-
-    apply(Registry, function, [registry, guarded])
+    ended = ended(members(registry))
+    apply(Registry, function, [registry, Enum.map(spec, &without(ended, &1))])
   end
 
   # The callback may run in other processes, which would not be shown the ends.
@@ -70,6 +62,15 @@ defmodule Rewind.Standard.Registry do
   end
 
   defp living(function, arguments), do: apply(Registry, function, arguments)
+
+  # How a registry stores its entries is its own affair, so the guards go by the pid in the head.
+  defp without([_ | _] = ended, {{key, pid, value}, guards, body})
+       when (is_atom(pid) or is_pid(pid)) and is_list(guards) do
+    pid = if pid == :_, do: :"$999", else: pid
+    {{key, pid, value}, Enum.map(ended, &{:"=/=", pid, &1}) ++ guards, body}
+  end
+
+  defp without(_ended, clause), do: clause
 
   defp members(registry), do: Registry.select(registry, [{{:_, :"$1", :_}, [], [:"$1"]}])
   defp ended(pids), do: Enum.filter(Enum.uniq(pids), &:rewind_ended.has_ended/1)
