@@ -116,11 +116,12 @@ busy() ->
     ?assertEqual([], exceptions()),
     [exit(Spinner, kill) || Spinner <- Spinners].
 
-%% As a release does, the node loads the application's modules and no others.
+%% As a release does, the node loads the application's modules and no others, and runs `on_load' last.
 it_holds_in_embedded_mode_test_() ->
     _ = application:load(rewind),
     {ok, Modules} = application:get_key(rewind, modules),
-    Calls = [{code, load_file, [Module]} || Module <- [?MODULE | Modules]] ++ [{erlang, apply, [fun embedded/0, []]}],
+    Ordered = [?MODULE | Modules -- [rewind_nif]] ++ [rewind_nif],
+    Calls = [{code, load_file, [Module]} || Module <- Ordered] ++ [{erlang, apply, [fun embedded/0, []]}],
     {timeout, 120, fun() -> altered_vm:run(["-mode", "embedded"], Calls) end}.
 
 embedded() ->
