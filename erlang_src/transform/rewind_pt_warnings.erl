@@ -18,7 +18,7 @@
 of_source(Forms, Options) ->
     Checked = [without_transforms(Form) || Form <- Forms],
     Source = [{source, File} || {attribute, _, file, {File, _}} <- lists:sublist(Forms, 1)],
-    Checks = [strong_validation, return | lists:filter(fun affects_checks/1, Options)],
+    Checks = [strong_validation, return, {core_transform, rewind_pt_nesting} | lists:filter(fun affects_checks/1, Options)],
     case compile:noenv_forms(Checked, Source ++ Checks) of
         {ok, _, Warnings} -> {[], Warnings};
         {ok, _, _, Warnings} -> {[], Warnings};
