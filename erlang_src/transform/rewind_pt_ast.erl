@@ -16,7 +16,7 @@
 
 -export([context/3, site/2, fresh/2, derived_name/2]).
 -export([abstract/2, clause/3, call/4, invoke/5, raise/3, generated/1]).
--export([descend/2, fold/3, binders/1, free/1, refresh/3]).
+-export([descend/2, fold/3, binders/1, free/1, refresh/3, rename/2]).
 -export([attributes/2, defined/1, add_attribute/3, add_exported/4, spec/1, with_files/1, includes/2]).
 
 -export_type([tree/0, forms/0, context/0, anno/0]).
@@ -81,7 +81,19 @@ raise(Anno, Tag, Context) ->
 
 -spec generated(tree()) -> tree().
 generated(Tree) ->
-    erl_parse:map_anno(fun(Anno) -> erl_anno:set_generated(true, Anno) end, Tree).
+    erl_parse:map_anno(fun(Anno) -> erl_anno:set_generated(true, Anno) end, without_size_all(Tree)).
+
+%% No atom is a valid size, but the compiler takes a generated `all' for the rest of the binary.
+-spec without_size_all(tree()) -> tree().
+without_size_all({bin_element, Anno, Value, {atom, At, all} = Size, Type}) ->
+    Same =
+        case erl_anno:generated(At) of
+            true -> Size;
+            false -> {atom, At, bad_size}
+        end,
+    {bin_element, Anno, without_size_all(Value), Same, Type};
+without_size_all(Node) ->
+    descend(fun without_size_all/1, Node).
 
 %% @doc Maps over the parts of any node, known or not.
 -spec descend(fun((tree()) -> tree()), tree()) -> tree().
@@ -130,11 +142,11 @@ variables(Tree) ->
 -spec refresh([atom()], tree(), context()) -> tree().
 refresh(Names, Tree, Context) ->
     New = maps:from_list([{Name, element(3, element(1, fresh(erl_anno:new(0), Context)))} || Name <- Names]),
-    Rename = fun
-        Rename({Tag, Anno, Name}) when Tag =:= var; Tag =:= bind -> {Tag, Anno, maps:get(Name, New, Name)};
-        Rename(Node) -> descend(Rename, Node)
-    end,
-    Rename(Tree).
+    rename(New, Tree).
+
+-spec rename(#{Old :: atom() => New :: atom()}, tree()) -> tree().
+rename(New, {Tag, Anno, Name}) when Tag =:= var; Tag =:= bind -> {Tag, Anno, maps:get(Name, New, Name)};
+rename(New, Node) -> descend(fun(Part) -> rename(New, Part) end, Node).
 
 %% @doc The values of every attribute of this name, with lists flattened.
 -spec attributes(atom(), forms()) -> [term()].

@@ -101,6 +101,9 @@ expr({await, _, Expr}, open, Copy) ->
     expr(Expr, closed, Copy);
 expr({await, A, Expr}, closed, Copy) ->
     barrier(A, expr(Expr, closed, Copy), Copy);
+%% OTP 25 compiles `New = Old = Expr' without testing `Old', and saving an operand makes such chains.
+expr({match, A, Pattern, {match, _, _, _} = Inner}, Place, Copy) ->
+    expr({match, A, Pattern, {block, A, [Inner]}}, Place, Copy);
 expr({block, A, Body}, Place, Copy) ->
     {block, A, body(Body, Place, Copy)};
 expr({'case', A, Expr, Clauses}, Place, Copy) ->

@@ -104,17 +104,22 @@ expr(Node, _, Env0) when is_tuple(Node) ->
     {Parts, Env} = expr(tuple_to_list(Node), inner, Env0),
     {list_to_tuple(Parts), Env};
 expr(Nodes0, _, #env{beside = Beside} = Env0) when is_list(Nodes0) ->
-    {Nodes, Env} = lists:mapfoldl(fun operand/2, Env0, Nodes0),
-    {Nodes, Env#env{beside = [Name || Name <- Beside, lists:member(Name, Env#env.beside)]}};
+    {Nodes, {Env, Unbound}} = lists:mapfoldl(fun operand/2, {Env0, Beside}, Nodes0),
+    {Nodes, Env#env{beside = Unbound}};
 expr(Leaf, _, Env) ->
     {Leaf, Env}.
 
--spec operand(tree(), #env{}) -> {tree(), #env{}}.
-operand(Node, Before) ->
-    case expr(Node, inner, Before) of
-        {_, #env{names = Names}} = Same when map_size(Names) =:= map_size(Before#env.names) -> Same;
-        {Renamed, After} -> {Renamed, After#env{beside = added(After, Before) ++ After#env.beside}}
-    end.
+%% What an operand binds, or binds again, stays beside the later ones. `Unbound' is what is beside
+%% the whole expression, and has been bound by none of its operands.
+-spec operand(tree(), {#env{}, Unbound}) -> {tree(), {#env{}, Unbound}} when Unbound :: [atom()].
+operand(Node, {#env{beside = Beside} = Before, Unbound}) ->
+    {Renamed, After} = expr(Node, inner, Before),
+    Added = [Name || map_size(After#env.names) > map_size(Before#env.names), Name <- added(After, Before)],
+    {Renamed, {After#env{beside = Added ++ Beside}, still_beside(Unbound, [After])}}.
+
+-spec still_beside([atom()], [#env{}]) -> [atom()].
+still_beside(Names, Envs) ->
+    [Name || Name <- Names, lists:any(fun(#env{beside = Beside}) -> lists:member(Name, Beside) end, Envs)].
 
 -spec closure(#env{}) -> #env{}.
 closure(#env{names = Names, beside = Beside} = Env) ->
@@ -152,12 +157,14 @@ branch({clause, A, Patterns0, Guards, Body0}, Mode, Place, Env0) ->
 -spec branches(rewind_pt_ast:anno(), [tree()], fun(([tree()]) -> tree()), place(), #env{}) -> {tree(), #env{}}.
 branches(A, Clauses, Build, Place, Env0) ->
     Branches = [branch(Clause, match, Place, Env0) || Clause <- Clauses],
-    case exported(Place, [Env || {_, Env} <- Branches], Clauses, Env0) of
+    Envs = [Env || {_, Env} <- Branches],
+    After = Env0#env{beside = still_beside(Env0#env.beside, Envs)},
+    case exported(Place, Envs, Clauses, Env0) of
         [] ->
-            {Build([Clause || {Clause, _} <- Branches]), Env0};
+            {Build([Clause || {Clause, _} <- Branches]), After};
         Names ->
             Packed = [{clause, At, Ps, Gs, pack(A, Body, Names, Env)} || {{clause, At, Ps, Gs, Body}, Env} <- Branches],
-            {Pattern, Value, Env} = unpack(A, Names, Env0),
+            {Pattern, Value, Env} = unpack(A, Names, After),
             {{block, A, [{match, A, Pattern, Build(Packed)}, Value]}, Env}
     end.
 
