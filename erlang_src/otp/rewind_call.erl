@@ -34,6 +34,8 @@
     late = false :: boolean(),
     %% The reply may be in the stash: put back by a rollback, or drained with the mailbox.
     stashed = false :: boolean(),
+    %% Keeps the alias in the table of owners, for a reply that is sent straight to it.
+    entry = none :: none | reference(),
     place = unknown :: #place{} | unknown,
     deadlocks = 0 :: non_neg_integer()
 }).
@@ -64,6 +66,10 @@ call(_, Original, _, _, _, _) ->
 -spec new(rewind_effects:site(), original(), pid() | {atom(), node()}, atom(), term(), timeout()) -> #call{}.
 new(Site, Original, To, Label, Request, Timeout) ->
     #call{site = Site, original = Original, pid = To, label = Label, request = Request, timeout = Timeout, deadline = unset}.
+
+-spec entered(Alias :: reference(), #call{}) -> #call{}.
+entered(Alias, Call) ->
+    Call#call{entry = rewind_nif:own_alias(Alias)}.
 
 -spec original(original()) -> term().
 original({Module, Function, Arguments}) ->
@@ -98,7 +104,7 @@ plain(Site, Original, Pid, Label, Request, Timeout) ->
             down(Monitor, new(Site, Original, Pid, Label, Request, Timeout), Reason)
     after if Timeout =:= 0 -> 0; true -> ?GRACE end ->
         Left = if Timeout =:= infinity -> infinity; true -> max(0, Timeout - ?GRACE) end,
-        overdue(Monitor, new(Site, Original, Pid, Label, Request, Left))
+        overdue(Monitor, entered(Monitor, new(Site, Original, Pid, Label, Request, Left)))
     end.
 
 -spec overdue(reference(), #call{}) -> term().
@@ -130,8 +136,9 @@ overdue(Monitor, #call{timeout = Timeout} = Call) ->
     end.
 
 -spec remote(#call{}) -> term().
-remote(#call{pid = To} = Call) ->
+remote(#call{pid = To} = Fresh) ->
     Monitor = monitor(process, To, [{alias, demonitor}]),
+    Call = entered(Monitor, Fresh),
     Message = {Call#call.label, {self(), [alias | Monitor]}, Call#call.request},
     case get(?STATE) =/= undefined andalso guarded(Monitor, fun() -> rewind_cluster:call(To, Monitor, Message, Call#call.timeout) end) of
         ok ->
@@ -146,9 +153,10 @@ remote(#call{pid = To} = Call) ->
     end.
 
 -spec speculate(#call{}) -> term().
-speculate(#call{pid = Pid} = Call) ->
-    ?RECORD(at(Call#call.site)),
+speculate(#call{pid = Pid} = Fresh) ->
+    ?RECORD(at(Fresh#call.site)),
     Monitor = monitor(process, Pid, [{alias, demonitor}]),
+    Call = entered(Monitor, Fresh),
     Message = {Call#call.label, {self(), [alias | Monitor]}, Call#call.request},
     case post(Pid, Message, Monitor) of
         {ok, true} ->
