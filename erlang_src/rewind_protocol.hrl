@@ -8,6 +8,8 @@
 -define(TIMEOUT, '$rewind_timeout').
 %% Tags the one kind of message that Rewind puts in a mailbox: `{?WAKE, Key}'.
 -define(WAKE, '$rewind_wake').
+%% Dictionary key: `#state{}', or absent while the process is idle: stable, with nothing of Rewind's left to do.
+-define(STATE, '$rewind').
 %% Dictionary key: the callback module, while its behaviour is between two callbacks.
 -define(GAP, '$rewind_gap').
 %% The function of arity 0 that every instrumented module exports.

@@ -3,8 +3,6 @@
 -include("rewind_protocol.hrl").
 
 %% Dictionary keys. A rollback restores none of these; see rewind_dictionary.
-%% `#state{}', or absent while the process is idle: stable, with nothing of Rewind's left to do.
--define(STATE, '$rewind').
 -define(HANDLE, '$rewind_handle').
 %% The handle again, once the engine knows that the process takes posts in its receives.
 -define(RECEIVER, '$rewind_receiver').

@@ -7,7 +7,7 @@
 
 -include("../rewind_runtime.hrl").
 
--dialyzer({no_improper_lists, speculate/4}).
+-dialyzer({no_improper_lists, message/2}).
 
 -type site() :: rewind_effects:site().
 -type original() :: rewind_call:original().
@@ -35,14 +35,21 @@ request(Site, Behaviour, Server, Request) ->
             Id
     end.
 
-%% A speculative reply is only seen through a monitor that has been noted.
+%% A speculative reply is only seen through a monitor that has been noted. The send comes last, so
+%% that the server has no more time to answer before the caller's next step than in plain code.
 -spec plain(behaviour(), term(), Found :: term(), term()) -> term().
 plain(Behaviour, _, Pid, Request) when is_pid(Pid) ->
-    Id = Behaviour:send_request(Pid, Request),
+    Id = monitor(process, Pid, [{alias, demonitor}]),
     rewind_monitor:note(Id, Pid, Pid, [{alias, demonitor}]),
+    rewind_poll:prepare(Behaviour),
+    _ = erlang:send(Pid, message(Id, Request), [noconnect]),
     Id;
 plain(Behaviour, Server, _, Request) ->
     Behaviour:send_request(Server, Request).
+
+-spec message(Id :: reference(), Request :: term()) -> tuple().
+message(Id, Request) ->
+    {'$gen_call', {self(), [alias | Id]}, Request}.
 
 -spec speculate(site(), behaviour(), term(), term()) -> term().
 speculate(Site, Behaviour, Server, Request) ->
@@ -51,7 +58,7 @@ speculate(Site, Behaviour, Server, Request) ->
     case if Local -> rewind_callee:is_managed(Found) orelse not is_process_alive(Found); true -> rewind_cluster:role(Found) =/= unknown end of
         true ->
             Id = rewind_monitor:monitor(Site, process, Found, [{alias, demonitor}]),
-            _ = rewind_send:send(Site, Found, {'$gen_call', {self(), [alias | Id]}, Request}),
+            _ = rewind_send:send(Site, Found, message(Id, Request)),
             Id;
         false when Found =:= undefined ->
             Behaviour:send_request(Server, Request);
@@ -84,13 +91,20 @@ await(Site, {Behaviour, _, Arguments} = Original, OnTimeout) ->
     case Timeout =/= invalid andalso is_valid(Behaviour, Requests) andalso not is_empty(Behaviour, Requests) of
         true ->
             Match = fun(Message) -> is_response(Behaviour, Message, Requests) end,
-            rewind_stack:bind(fun() -> rewind_receive:wait(Match, Timeout) end, fun
+            Then = fun
                 (?TIMEOUT) ->
                     OnTimeout(Requests),
                     timeout;
                 (Message) ->
                     response(Site, Behaviour, Message, Requests)
-            end);
+            end,
+            case Timeout =:= 0 andalso rewind_poll:finds_nothing(Match) of
+                true ->
+                    rewind_receive:introduce(),
+                    Then(?TIMEOUT);
+                false ->
+                    rewind_stack:bind(fun() -> rewind_receive:wait(Match, Timeout) end, Then)
+            end;
         false ->
             original(Original)
     end.

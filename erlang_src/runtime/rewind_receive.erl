@@ -82,8 +82,13 @@ expired() ->
 -spec slow(rewind_effects:site(), rewind_mailbox:match(), term()) -> term().
 slow(Site, Match, Timeout) when ?IS_TIMEOUT(Timeout) ->
     introduce(),
-    rewind_history:guard(),
-    look(#wait{site = Site, match = Match, timeout = Timeout, deadline = deadline(Timeout)});
+    case Timeout =:= 0 andalso rewind_poll:finds_nothing(Match) of
+        true ->
+            ?TIMEOUT;
+        false ->
+            rewind_history:guard(),
+            look(#wait{site = Site, match = Match, timeout = Timeout, deadline = deadline(Timeout)})
+    end;
 slow(Site, Match, _) ->
     %% As in a plain receive, a bad timeout is an error only if nothing matches.
     then(slow(Site, Match, 0), fun

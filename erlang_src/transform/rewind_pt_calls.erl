@@ -84,12 +84,26 @@ replacement(A, M, F, Args, Context, Otherwise) ->
         {Kind, Module, Function, Passing} ->
             Reach = maps:get(Kind, #{plain => never, resumable => resumable}),
             Pinned = (M =:= erlang orelse erlang:is_builtin(M, F, Arity)) andalso F =/= hibernate andalso F =/= apply,
-            Call = [rewind_pt_ast:site(A, Context) | pass(Passing, A, M, F, Args)],
-            case Pinned of
-                true -> rewind_pt_ast:invoke(A, {pinned, Reach}, Module, Function, Call);
-                false -> rewind_pt_ast:invoke(A, Reach, Module, Function, Call)
+            Call = fun(As, Values) ->
+                Passed = [rewind_pt_ast:site(A, Context) | pass(Passing, A, M, F, Values)],
+                rewind_pt_ast:invoke(A, As, Module, Function, Passed)
+            end,
+            case {Pinned, rewind_pt_idle:is_needless(Module, Function)} of
+                {true, true} -> instead(A, {M, F}, fun(Values) -> Call({pinned, Reach}, Values) end, Args, Context);
+                {true, false} -> Call({pinned, Reach}, Args);
+                {false, _} -> Call(Reach, Args)
             end
     end.
+
+-spec instead(anno(), Bif :: {module(), atom()}, Runtime :: fun(([tree()]) -> tree()), [tree()], context()) -> tree().
+instead(A, {M, F}, Runtime, Args, Context) ->
+    Values = [element(2, rewind_pt_ast:fresh(A, Context)) || _ <- Args],
+    %% In a block, since the linter has had its say about the call.
+    Own = {invoke, A, never, {remote, A, {block, A, [{atom, A, M}]}, {atom, A, F}}, Values},
+    {block, A, [
+        {match, A, {tuple, A, Values}, {tuple, A, Args}},
+        rewind_pt_idle:choose(A, Own, Runtime(Values))
+    ]}.
 
 -spec around(anno(), Bif :: {module(), atom()}, Runtime :: {module(), atom()}, [tree()], context()) -> tree().
 around(A, {M, F}, {Module, Function}, Args, Context) ->
@@ -105,10 +119,14 @@ around(A, {M, F}, {Module, Function}, Args, Context) ->
 -spec behind(anno(), Original :: {module(), atom()}, Runtime :: {module(), atom()}, [tree()], context()) -> tree().
 behind(A, {M, F}, {Module, Function}, Args, Context) ->
     [Result | Values] = [element(2, rewind_pt_ast:fresh(A, Context)) || _ <- [result | Args]],
+    Runtime = rewind_pt_ast:invoke(A, never, Module, Function, [rewind_pt_ast:site(A, Context), Result | Values]),
     {block, A, [
         {match, A, {tuple, A, Values}, {tuple, A, Args}},
         {match, A, Result, rewind_pt_ast:invoke(A, never, M, F, Values)},
-        rewind_pt_ast:invoke(A, never, Module, Function, [rewind_pt_ast:site(A, Context), Result | Values])
+        case rewind_pt_idle:is_needless(Module, Function) of
+            true -> rewind_pt_idle:choose(A, Result, Runtime);
+            false -> Runtime
+        end
     ]}.
 
 -spec pass(spread | packed, anno(), module(), atom(), [tree()]) -> [tree()].

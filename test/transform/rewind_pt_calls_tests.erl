@@ -15,7 +15,7 @@ every_spelling_of_a_call_is_rewritten_with_its_site_test_() ->
     [
         {Text, fun() ->
             M = sends(Text),
-            ?assertEqual({runtime, Send, [{M, f, 0, 3}, to, hello]}, M:f())
+            ?assertEqual({runtime, Send, [{M, f, 0, 3}, to, hello]}, with(?STATE, speculative, fun M:f/0))
         end}
      || Text <- [
             "f() ->\n to ! hello.",
