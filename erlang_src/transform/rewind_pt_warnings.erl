@@ -18,8 +18,9 @@
 of_source(Forms, Options) ->
     Checked = [without_transforms(Form) || Form <- Forms],
     Source = [{source, File} || {attribute, _, file, {File, _}} <- lists:sublist(Forms, 1)],
-    Checks = [strong_validation, return, {core_transform, rewind_pt_nesting} | lists:filter(fun affects_checks/1, Options)],
-    case compile:noenv_forms(Checked, Source ++ Checks) of
+    %% The compilation under way gives the warnings about documentation.
+    Checks = [strong_validation, return, no_docs, {core_transform, rewind_pt_nesting}],
+    case compile:noenv_forms(Checked, Source ++ Checks ++ lists:filter(fun affects_checks/1, Options)) of
         {ok, _, Warnings} -> {[], Warnings};
         {ok, _, _, Warnings} -> {[], Warnings};
         {error, Errors, Warnings} -> {Errors, Warnings}
