@@ -41,7 +41,8 @@ received(_, 0, _) ->
 received(Test, Steps, History) ->
     case queue:out_r(History) of
         {{value, Entry}, Older} ->
-            case [From || {received, Item, _} <- [Entry], From <- near_top(rewind_mailbox:message(Item), 3), Test(From)] of
+            Messages = [rewind_mailbox:message(Item) || {received, Item, _} <- [Entry]],
+            case [From || Message <- Messages, From <- near_top(Message, 3), Test(From)] of
                 [From | _] -> From;
                 [] -> received(Test, if Steps =:= infinity -> infinity; true -> Steps - 1 end, Older)
             end;

@@ -31,6 +31,10 @@ finds_nothing(Match) ->
 -spec has_no_match(fun((term()) -> boolean())) -> boolean().
 has_no_match(Match) ->
     case rewind_mailbox:inspect(message_queue_len) of
-        0 -> true;
-        Length -> Length =< ?LONGEST andalso not lists:any(Match, rewind_mailbox:inspect(messages))
+        0 ->
+            true;
+        Length ->
+            %% Messages that are kept off the heap would be copied.
+            OnHeap = process_info(self(), message_queue_data) =:= {message_queue_data, on_heap},
+            OnHeap andalso Length =< ?LONGEST andalso not lists:any(Match, rewind_mailbox:inspect(messages))
     end.

@@ -16,19 +16,19 @@ keep(Instrumented, Source, Derived) ->
     Documented = [Name || {attribute, _, Name, _} <- Source, Name =:= doc orelse Name =:= moduledoc] =/= [],
     case Documented andalso list_to_integer(erlang:system_info(otp_release)) >= 27 of
         true ->
-            Own = [{{F, A}, parameters(Clauses)} || {function, _, F, A, Clauses} <- Source],
+            Own = [{{F, A}, {Anno, parameters(Clauses)}} || {function, Anno, F, A, Clauses} <- Source],
             Signatures = maps:from_list(Own ++ [{Name, hidden} || Name <- Derived]),
             lists:flatmap(fun(Form) -> form(Form, Signatures) end, Instrumented);
         false ->
             Instrumented
     end.
 
--spec form(tree(), #{name() => [atom()] | none | hidden}) -> forms().
+-spec form(tree(), #{name() => {rewind_pt_ast:anno(), [atom()] | none} | hidden}) -> forms().
 form({function, Anno, F, A, Clauses} = Function, Signatures) when is_map_key({F, A}, Signatures) ->
     case {map_get({F, A}, Signatures), parameters(Clauses)} of
         {hidden, _} -> [{attribute, Anno, doc, false}, Function];
-        {Wanted, [_ | _] = Present} -> [{function, Anno, F, A, [head(hd(Clauses), Present, Wanted)]}];
-        _ -> [Function]
+        {{Own, Wanted}, [_ | _] = Present} -> [{function, Own, F, A, [head(hd(Clauses), Present, Wanted)]}];
+        {{Own, _}, _} -> [{function, Own, F, A, Clauses}]
     end;
 form(Form, _) ->
     [Form].

@@ -79,6 +79,10 @@ clauses(Clauses, Place, Copy) ->
 
 -spec body([tree()], place(), copy()) -> [tree()].
 body([Last], Place, Copy) -> [expr(Last, Place, Copy)];
+%% OTP 29 warns, and cannot be told not to, where a pattern has a variable that has left a block.
+body([{block, _, Exprs} | Rest], Place, Copy) -> body(Exprs ++ Rest, Place, Copy);
+body([{match, A, Pattern, {block, _, [_, _ | _] = Exprs}} | Rest], Place, Copy) ->
+    body(lists:droplast(Exprs) ++ [{match, A, Pattern, lists:last(Exprs)} | Rest], Place, Copy);
 body([Expr | Rest], Place, Copy) -> [expr(Expr, closed, Copy) | body(Rest, Place, Copy)].
 
 -spec expr(tree(), place(), copy()) -> tree().
@@ -102,8 +106,13 @@ expr({await, _, Expr}, open, Copy) ->
 expr({await, A, Expr}, closed, Copy) ->
     barrier(A, expr(Expr, closed, Copy), Copy);
 %% OTP 25 compiles `New = Old = Expr' without testing `Old', and saving an operand makes such chains.
-expr({match, A, Pattern, {match, _, _, _} = Inner}, Place, Copy) ->
-    expr({match, A, Pattern, {block, A, [Inner]}}, Place, Copy);
+expr({match, A, Pattern, {match, _, _, _} = Inner}, _, Copy) ->
+    Value =
+        case erlang:system_info(otp_release) of
+            "25" -> {block, A, [Inner]};
+            _ -> Inner
+        end,
+    {match, A, expr(Pattern, closed, Copy), expr(Value, closed, Copy)};
 expr({block, A, Body}, Place, Copy) ->
     {block, A, body(Body, Place, Copy)};
 expr({'case', A, Expr, Clauses}, Place, Copy) ->

@@ -53,8 +53,10 @@ mute(Expanded, Source, Options) ->
         nowarn_underscore_match,
         nowarn_match_float_zero,
         nowarn_match_alias_pats,
+        nowarn_export_vars,
         nowarn_export_var_subexpr,
         nowarn_obsolete_bool_op,
+        nowarn_update_literal,
         {nowarn_unused_record, [Name || {attribute, _, record, {Name, _}} <- Source]},
         {no_auto_import, [{F, A} || {F, A} <- rewind_pt_ast:defined(Source), erl_internal:bif(F, A)]}
         | unmarked(loses_marks(Source), lists:member(warnings_as_errors, Options))
@@ -65,6 +67,9 @@ mute(Expanded, Source, Options) ->
 mute({function, _, _, _, _} = Function) -> [rewind_pt_ast:generated(Function)];
 mute({attribute, _, import, _}) -> [];
 mute({attribute, A, record, {Name, Fields}}) -> [{attribute, A, record, {Name, lists:map(fun bare/1, Fields)}}];
+%% Since OTP 29 a variable that leaves a block counts as exported, and the last option wins.
+mute({attribute, A, compile, Options}) ->
+    [{attribute, A, compile, [Option || Option <- lists:flatten([Options]), Option =/= warn_export_vars]}];
 %% It would cover the exports that are added here.
 mute({attribute, _, removed, _}) -> [];
 mute(Form) -> [Form].

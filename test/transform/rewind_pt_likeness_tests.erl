@@ -87,4 +87,4 @@ documentation_is_that_of_the_source_test_() ->
 shown({ok, _, Beam, _}) ->
     {ok, {_, [{_, Chunk}]}} = beam_lib:chunks(Beam, ["Docs"]),
     {docs_v1, _, _, _, _, _, Docs} = binary_to_term(Chunk),
-    lists:sort([setelement(2, Doc, erl_anno:location(Anno)) || {_, Anno, _, Text, _} = Doc <- Docs, Text =/= hidden]).
+    lists:sort([Doc || {_, _, _, Text, _} = Doc <- Docs, Text =/= hidden]).
