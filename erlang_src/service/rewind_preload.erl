@@ -17,6 +17,8 @@ is_runtime(Module) ->
     case atom_to_list(Module) of
         "rewind_pt_" ++ _ -> false;
         "rewind_transform" -> false;
+        "rewind_nif_image" -> false;
         "rewind_" ++ Rest -> not lists:suffix("rewrites", Rest);
+        "Elixir.Rewind.Standard." ++ _ -> true;
         _ -> Module =:= rewind
     end.
