@@ -5,7 +5,7 @@
 -module(rewind_alias).
 
 -export([alias/1, alias/2, unalias/2]).
--export([owner/1, note/2, admits/2, answered/1, monitor_ends/1, monitor_ended/1]).
+-export([owner/1, addressee/1, note/2, admits/2, answered/1, monitor_ends/1, monitor_ended/1]).
 
 -compile({no_auto_import, [alias/1]}).
 
@@ -31,10 +31,12 @@ alias(Site) ->
     alias(Site, []).
 
 -spec alias(rewind_effects:site(), list()) -> reference().
-alias(_, Options) ->
+alias(Site, Options) ->
+    _ = rewind_known_options:check(Site, {erlang, alias, 1}, Options),
     _ = rewind_effects:begin_change(),
     Alias = erlang:alias(Options),
-    note(Alias, lists:last([explicit_unalias | Options])),
+    Modes = [Mode || Mode <- Options, Mode =:= explicit_unalias orelse Mode =:= reply],
+    note(Alias, lists:last([explicit_unalias | Modes])),
     Alias.
 
 -spec unalias(rewind_effects:site(), reference()) -> boolean().
@@ -52,6 +54,11 @@ unalias(_, Alias) ->
 -spec owner(reference()) -> pid() | none.
 owner(Alias) when node(Alias) =:= node() -> rewind_nif:alias_owner(Alias);
 owner(_) -> none.
+
+%% @doc Whom an exit signal is for. Since OTP 28 it may be sent to an alias.
+-spec addressee(term()) -> term().
+addressee(Alias) when is_reference(Alias) -> owner(Alias);
+addressee(Other) -> Other.
 
 %% @doc Notes an alias that has just been made.
 -spec note(reference(), mode()) -> ok.

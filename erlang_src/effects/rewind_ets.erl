@@ -228,10 +228,12 @@ vacate(new, [Name, Options]) when length(Options) >= 0 ->
 vacate(rename, [_, Name]) ->
     vacate(Name);
 vacate(file2tab, [File | _]) ->
-    [
-        vacate(proplists:get_value(name, Info))
-     || {ok, Info} <- [catch ets:tabfile_info(File)], proplists:get_bool(named_table, Info)
-    ];
+    try ets:tabfile_info(File) of
+        {ok, Info} -> proplists:get_bool(named_table, Info) andalso vacate(proplists:get_value(name, Info));
+        _ -> false
+    catch
+        _:_ -> false
+    end;
 vacate(_, _) ->
     false.
 

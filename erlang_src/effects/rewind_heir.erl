@@ -132,12 +132,16 @@ give_back(Id, Table, Owner, Data) ->
         {'ETS-TRANSFER', Table, Owner, ?MOVED} -> ok
     after 0 -> ok
     end,
-    catch ets:setopts(Id, {heir, self(), Data}) andalso ets:give_away(Id, Owner, ?MOVED).
+    try
+        ets:setopts(Id, {heir, self(), Data}) andalso ets:give_away(Id, Owner, ?MOVED)
+    catch
+        error:badarg -> false
+    end.
 
 -spec restore(ets:tid(), ets:table(), pid(), term()) -> term().
 restore(Id, Table, Heir, Data) ->
     _ = take_back(Table, Heir, case info(Id, owner) of Heir -> ?PATIENCE; _ -> 0 end),
-    catch ets:setopts(Id, {heir, Heir, Data}).
+    try ets:setopts(Id, {heir, Heir, Data}) catch error:badarg -> false end.
 
 -spec take_back(ets:table(), Heir :: pid(), timeout()) -> boolean().
 take_back(Table, Heir, Timeout) ->

@@ -5,7 +5,7 @@
 
 -export([is_process_alive/3, process_info/3, process_info/4, port_info/3, port_info/4]).
 -export([holder/3, living/2, living/3, living/4, registered/2, registered_names/2]).
--export([ask/2, address/2]).
+-export([next_living/2, ask/2, address/2]).
 
 -include("../rewind_runtime.hrl").
 
@@ -36,6 +36,19 @@ living(Site, All, _) ->
 -spec living(site(), [Item], term(), term()) -> [Item].
 living(Site, All, _, _) ->
     living(Site, All).
+
+%% @doc `erlang:processes_next/1'.
+-spec next_living(site(), call()) -> {pid(), Iterator :: term()} | none.
+next_living(Site, {Module, Function, Arguments}) ->
+    case apply(Module, Function, Arguments) of
+        {Pid, Iterator} = Next ->
+            case has_ended(Pid) of
+                true -> next_living(Site, {Module, Function, [Iterator]});
+                false -> Next
+            end;
+        none ->
+            none
+    end.
 
 -spec registered(site(), [atom()]) -> [atom()].
 registered(_, Names) ->
@@ -137,11 +150,15 @@ address(Site, Call) ->
 
 -spec ended_target(call()) -> pid() | port() | false.
 ended_target({_, Function, [Given | _]}) ->
-    Target = if Function =:= exit; is_port(Given) -> Given; true -> rewind_callee:where(Given) end,
+    Target =
+        if
+            Function =:= exit; Function =:= exit_signal; is_port(Given) -> rewind_alias:addressee(Given);
+            true -> rewind_callee:where(Given)
+        end,
     rewind_ended:has_ended(Target) andalso Target.
 
 -spec as_gone(pid() | port(), call()) -> term().
-as_gone(_, {erlang, exit, _}) ->
+as_gone(_, {erlang, Exit, _}) when Exit =:= exit; Exit =:= exit_signal ->
     true;
 as_gone(Port, {_, _, Arguments}) when is_port(Port) ->
     error(badarg, Arguments);

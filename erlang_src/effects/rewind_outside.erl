@@ -2,7 +2,7 @@
 %% @doc Calls that change the world outside. They are let through, and reported or refused.
 -module(rewind_outside).
 
--export([act/2, address/2, device/2, open_port/3, notify/3, returned/1]).
+-export([act/2, address/2, request/2, device/2, open_port/3, notify/3, returned/1]).
 
 -include("../rewind_runtime.hrl").
 
@@ -38,13 +38,19 @@ address(Site, {_, _, [Target | _]} = Call) ->
     end.
 
 -spec announce_end(call()) -> term().
-announce_end({erlang, exit, [Pid, Reason]}) when is_pid(Pid), node(Pid) =:= node(), Pid =/= self(), Reason =/= normal ->
-    rewind_spawn:claim_children(Pid),
-    IsFatal = Reason =:= kill orelse process_info(Pid, trap_exit) =:= {trap_exit, false},
-    IsFatal andalso prepare_kill(Pid, rewind_receive:deadline(?PATIENCE));
+announce_end({erlang, Exit, [Target, Reason | _]}) when Exit =:= exit; Exit =:= exit_signal ->
+    announce_exit(rewind_alias:addressee(Target), Reason);
 announce_end({_, stop, [Server | _]}) ->
     rewind_spawn:claim_children(rewind_callee:where(Server));
 announce_end(_) ->
+    ok.
+
+-spec announce_exit(term(), Reason :: term()) -> term().
+announce_exit(Pid, Reason) when is_pid(Pid), node(Pid) =:= node(), Pid =/= self(), Reason =/= normal ->
+    rewind_spawn:claim_children(Pid),
+    IsFatal = Reason =:= kill orelse process_info(Pid, trap_exit) =:= {trap_exit, false},
+    IsFatal andalso prepare_kill(Pid, rewind_receive:deadline(?PATIENCE));
+announce_exit(_, _) ->
     ok.
 
 %% The wait has to end, since the checkpoint that it is for may be stuck on the victim.
@@ -57,6 +63,16 @@ prepare_kill(Victim, Deadline) ->
             prepare_kill(Victim, Deadline);
         _ ->
             ok
+    end.
+
+%% @doc `gen:call' and `gen:send_request'. A managed server tracks the call, as it does any that
+%% uninstrumented code makes.
+-spec request(site(), call()) -> term().
+request(Site, {_, _, [Server, Label | _]} = Call) ->
+    Pid = get(?STATE) =/= undefined andalso Label =:= '$gen_call' andalso rewind_callee:where(Server),
+    case is_pid(Pid) andalso node(Pid) =:= node() andalso rewind_engine:ask({role, Pid}) of
+        server -> plain(Call);
+        _ -> address(Site, Call)
     end.
 
 %% @doc Output to a device. What goes to the console is a trace of what ran, as a log is.
@@ -79,7 +95,7 @@ open_port(Site, Name, Settings) ->
 -spec close(port()) -> ok.
 close(Port) ->
     rewind_link:sever(Port),
-    _ = (catch port_close(Port)),
+    _ = try port_close(Port) catch error:badarg -> true end,
     rewind_discard:about([{from, Port}]),
     flush(Port).
 

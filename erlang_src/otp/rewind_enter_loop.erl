@@ -39,10 +39,18 @@ parent() ->
 
 %% Gives the arguments for the engine.
 -spec begin_loop(gen_server | gen_statem, [term(), ...]) -> [term(), ...].
-begin_loop(gen_server, [Module, _, _ | Rest] = Arguments) ->
-    _ = rewind_gen_server:started({ok, none, lists:last([infinity | Rest])}),
+begin_loop(gen_server, [Module, Options, State | Rest]) ->
+    {Server, Given} =
+        case Rest of
+            [] -> {self(), infinity};
+            [{Scope, _} = Name] when Scope =:= local; Scope =:= global -> {Name, infinity};
+            [{via, _, _} = Name] -> {Name, infinity};
+            [Only] -> {self(), Only};
+            [Name, Last] -> {Name, Last}
+        end,
+    {ok, _, Action} = rewind_gen_server:started({ok, State, Given}),
     put(?GAP, Module),
-    Arguments;
+    [Module, Options, State, Server, Action];
 begin_loop(gen_statem, [Module, Options, State, Data | Rest]) ->
     {Server, Actions} =
         case Rest of

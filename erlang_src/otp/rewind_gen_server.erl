@@ -11,8 +11,11 @@
 
 %% The timeout or hibernation that the engine was last asked for, which a wake-up must not cancel.
 -define(NEXT, '$rewind_next').
+%% Marks the message of a timer action while the server is not idle. A rollback sets the timer again,
+%% so it must not put the message back too.
+-define(EXPIRED, '$rewind_expired').
 
--type next() :: infinity | hibernate | {deadline, rewind_receive:deadline()} | {continue, term()} | {other, term()}.
+-type next() :: rewind_server_action:next().
 %% What a callback is run for.
 -type event() :: {message, term()} | timeout | {continue, term()}.
 %% Only for an event that the engine has received itself can it be given the callback's result.
@@ -30,10 +33,14 @@ init(Module, Argument) ->
         throw:Result -> started(Result)
     end.
 
--spec started(Result) -> Result.
-started({ok, _, Next} = Result) ->
-    remember(next(Next)),
-    Result;
+-spec started(term()) -> term().
+started({ok, State, Action} = Result) ->
+    Next = next(Action),
+    remember(Next),
+    case Next of
+        {timer, _, _, _} -> {ok, State, action(Next)};
+        _ -> Result
+    end;
 started(Result) ->
     Result.
 
@@ -61,6 +68,8 @@ handle_info(Module, {?WAKE, Id} = Wake, State) ->
         _ ->
             turn(Module, {message, Wake}, State)
     end;
+handle_info(Module, {?EXPIRED, _} = Expired, State) ->
+    turn(Module, Expired, State);
 handle_info(Module, timeout, State) ->
     case get(?NEXT) of
         {deadline, Deadline} ->
@@ -181,15 +190,21 @@ dispatch(Module, timeout, State) -> Module:handle_info(timeout, State);
 dispatch(Module, {continue, Continue}, State) -> Module:handle_continue(Continue, State).
 
 -spec next(term()) -> next().
-next(Timeout) when is_integer(Timeout), Timeout >= 0 -> {deadline, rewind_receive:deadline(Timeout)};
-next(Next) when Next =:= infinity; Next =:= hibernate -> Next;
-next({continue, _} = Continue) -> Continue;
-next(Other) -> {other, Other}.
+next(Action) ->
+    rewind_server_action:read(Action).
+
+-spec action(next()) -> term().
+action({timer, Kind, Due, Message} = Timer) ->
+    case get(?STATE) of
+        undefined -> rewind_server_action:write(Timer);
+        _ -> rewind_server_action:write({timer, Kind, Due, {?EXPIRED, Message}})
+    end;
+action(Next) ->
+    rewind_server_action:write(Next).
 
 -spec remember(next()) -> term().
-remember({deadline, _} = Next) -> put(?NEXT, Next);
-remember(hibernate) -> put(?NEXT, hibernate);
-remember(_) -> get(?NEXT) =:= undefined orelse erase(?NEXT).
+remember(Next) when Next =:= infinity; element(1, Next) =:= continue -> get(?NEXT) =:= undefined orelse erase(?NEXT);
+remember(Next) -> put(?NEXT, Next).
 
 -spec remembered() -> next().
 remembered() ->
@@ -198,7 +213,7 @@ remembered() ->
         Next -> Next
     end.
 
--spec turn(module(), event(), term()) -> term().
+-spec turn(module(), event() | {?EXPIRED, term()}, term()) -> term().
 turn(Module, Event, State) ->
     case get(?STATE) of
         #state{dying = {_, _}} = Dying ->
@@ -209,10 +224,13 @@ turn(Module, Event, State) ->
             rewind_context:serve(fun(Place) -> begin_turn(#server{module = Module, state = State, next = Next}, Event, Place) end, [])
     end.
 
--spec begin_turn(#server{}, event(), #place{}) -> term().
+-spec begin_turn(#server{}, event() | {?EXPIRED, term()}, #place{}) -> term().
 begin_turn(Server, {message, Message}, Place) ->
     rewind_behaviour:arrive(Message),
     gap(Server, Place);
+begin_turn(Server, {?EXPIRED, Message}, _) ->
+    rewind_history:sync(),
+    serve(Server, {message, Message});
 begin_turn(Server, Event, _) ->
     rewind_history:sync(),
     serve(Server, Event).
@@ -247,13 +265,15 @@ conclude(Server, Event, Outcome) ->
 act(Server, {message, {'$gen_call', From, _}}, {reply, Reply, State}) ->
     rewind_send:reply(From, Reply),
     proceed(Server#server{state = State, next = infinity});
-act(Server, {message, {'$gen_call', From, _}}, {reply, Reply, State, Next}) ->
-    rewind_send:reply(From, Reply),
-    proceed(Server#server{state = State, next = next(Next)});
+act(Server, {message, {'$gen_call', From, _}} = Event, {reply, Reply, State, Action} = Result) ->
+    with_action(Server, Event, Result, Action, fun(Next) ->
+        rewind_send:reply(From, Reply),
+        proceed(Server#server{state = State, next = Next})
+    end);
 act(Server, _, {noreply, State}) ->
     proceed(Server#server{state = State, next = infinity});
-act(Server, _, {noreply, State, Next}) ->
-    proceed(Server#server{state = State, next = next(Next)});
+act(Server, Event, {noreply, State, Action} = Result) ->
+    with_action(Server, Event, Result, Action, fun(Next) -> proceed(Server#server{state = State, next = Next}) end);
 act(Server, {message, {'$gen_call', From, _}} = Event, {stop, Reason, Reply, State} = Result) ->
     rewind_history:sync(),
     case rewind_state:is_speculative() of
@@ -268,7 +288,21 @@ act(Server, Event, {stop, Reason, _} = Result) ->
 act(Server, Event, Result) ->
     finish(Server, Event, {ok, Result}, {bad_return_value, Result}).
 
+%% An action that Rewind does not know ends the server as a bad one does, even if the engine would
+%% take it: nothing says what a rollback should do about it.
+-spec with_action(#server{}, event(), Result :: term(), Action :: term(), fun((next()) -> term())) -> term().
+with_action(#server{state = State} = Server, Event, Result, Action, Continue) ->
+    case next(Action) of
+        {unknown, _} ->
+            Reason = {bad_return_value, Result},
+            finish(Server, Event, {ok, {stop, Reason, State}}, Reason);
+        Next ->
+            Continue(Next)
+    end.
+
 -spec proceed(#server{}) -> term().
+proceed(#server{next = {timer, _, now, Message}} = Server) ->
+    serve(Server#server{next = infinity}, {message, Message});
 proceed(#server{next = {continue, _} = Continue} = Server) ->
     serve(Server#server{next = infinity}, Continue);
 proceed(Server) ->
@@ -285,9 +319,7 @@ yield(#server{module = Module, state = State, next = Next}) ->
     remember(Next),
     case Next of
         infinity -> {noreply, State};
-        hibernate -> {noreply, State, hibernate};
-        {deadline, Deadline} -> {noreply, State, rewind_receive:remaining(Deadline)};
-        {other, Other} -> {noreply, State, Other}
+        _ -> {noreply, State, action(Next)}
     end.
 
 %% Once the end is stable, the engine is handed the event again and gets the outcome as the

@@ -154,7 +154,7 @@ serve() ->
             rewind_mailbox:forget(Request),
             _ = rewind_ending:step(shared_effect) =:= ok andalso take(Ticket) andalso begin
                 %% If it fails, so does the call that the caller needs it for.
-                _ = (catch Change()),
+                _ = try Change() catch _:_ -> failed end,
                 Caller ! Reply
             end,
             serve()

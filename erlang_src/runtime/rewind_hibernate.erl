@@ -1,6 +1,8 @@
 %% @private
 %% @doc Hibernation, which discards the stack. The restore points of the `bottom' context have all
 %% their frames on the heap, so they are as good in the one that is opened on waking.
+%%
+%% `erlang:hibernate/0' keeps the stack, so it is only a wait for any message.
 -module(rewind_hibernate).
 
 -export([hibernate/2, land/0]).
@@ -8,9 +10,20 @@
 
 -include("../rewind_runtime.hrl").
 
--type call() :: {erlang | proc_lib, hibernate, [term(), ...]}.
+-type call() :: {erlang | proc_lib, hibernate, list()}.
 
--spec hibernate(rewind_effects:site(), call()) -> no_return().
+-spec hibernate(rewind_effects:site(), call()) -> term().
+hibernate(_, {erlang, hibernate, []} = Call) ->
+    case erlang:function_exported(erlang, hibernate, 0) andalso not (rewind_state:read())#state.untracked of
+        true ->
+            rewind_receive:introduce(),
+            case get(?STATE) =:= undefined andalso doze(Call, idle) andalso not is_empty() of
+                true -> ok;
+                false -> rewind_stack:capture(fun(Place) -> look(Call, Place) end)
+            end;
+        false ->
+            plain(Call)
+    end;
 hibernate(_, {Library, hibernate, [M, F, A] = Arguments} = Call) when is_atom(M), is_atom(F), length(A) >= 0 ->
     _ = erlang:module_loaded(M) orelse code:ensure_loaded(M),
     case rewind_stack:is_instrumented(M) of
@@ -31,8 +44,17 @@ hibernate(_, {Library, hibernate, [M, F, A] = Arguments} = Call) when is_atom(M)
             erase(?CONTEXTS),
             apply(Library, hibernate, Arguments)
     end;
-hibernate(_, {Library, hibernate, Arguments}) ->
-    apply(Library, hibernate, Arguments).
+hibernate(_, Call) ->
+    plain(Call).
+
+-spec plain(call()) -> term().
+plain({Library, Function, Arguments}) ->
+    apply(Library, Function, Arguments).
+
+%% False if the engine has news, so that the process has not hibernated.
+-spec doze(call(), rewind_nif:why()) -> boolean().
+doze(Call, Why) ->
+    rewind_engine:block(Why, ?WAKE) andalso plain(Call) =:= ok andalso rewind_engine:unpark() =:= ok.
 
 %% @doc Discards the stack of a proc_lib process that has to go back to its `bottom' context.
 -spec land() -> no_return().
@@ -67,27 +89,41 @@ unpark(false) ->
 %% News from the engine is no reason to wake. A speculative message is, and the waking is undone
 %% with it.
 -spec look(call(), #place{}) -> term().
-look({_, _, [M, F, A]} = Call, Place) ->
+look({_, _, Arguments} = Call, Place) ->
     rewind_history:sync(),
-    case process_info(self(), message_queue_len) =:= {message_queue_len, 0} andalso waker(rewind_state:read()) of
+    case is_empty() andalso waker(rewind_state:read()) of
+        none when Arguments =:= [] ->
+            _ = doze(Call, idle),
+            look(Call, Place);
         none ->
             sleep(Call);
         #post{id = Id} = Post ->
-            case rewind_history:step({observe, Id, resumable}) of
+            case rewind_history:step({observe, Id, if Place#place.resumable -> resumable; true -> not_resumable end}) of
                 {ok, Point} ->
                     _ = Point =:= none orelse rewind_history:add_point(Point, Place, fun(Back) -> look(Call, Back) end, none),
                     case rewind_mailbox:is_visible(Post, rewind_state:read()) of
-                        true -> apply(M, F, A);
+                        true -> awake(Arguments);
                         %% An exit signal takes effect in a receive that nothing matches.
                         false -> rewind_stack:bind(fun() -> rewind_receive:wait(none, 0) end, fun(_) -> look(Call, Place) end)
                     end;
+                {wait, Segment} ->
+                    _ = doze(Call, Segment),
+                    look(Call, Place);
                 _ ->
                     rewind_mailbox:forget(Post),
                     look(Call, Place)
             end;
         _ ->
-            apply(M, F, A)
+            awake(Arguments)
     end.
+
+-spec awake(list()) -> term().
+awake([M, F, A]) -> apply(M, F, A);
+awake([]) -> ok.
+
+-spec is_empty() -> boolean().
+is_empty() ->
+    rewind_mailbox:inspect(message_queue_len) =:= 0.
 
 -spec waker(#state{}) -> #bare{} | #post{} | none.
 waker(#state{stash = Stash, view = View} = State) ->

@@ -2,31 +2,71 @@
 %% @doc Links. They are always real. A speculative end reaches a linked process as a post.
 -module(rewind_link).
 
--export([link/2, unlink/2]).
+-export([link/2, unlink/2, note_options/2]).
 -export([signals/3, is_trapped/1, fatal/1, fatal_in_call/0, heed/0, fired/1, sever/1, restore/1]).
 
 -include("../rewind_runtime.hrl").
 
-%% Dictionary key, during a rollback: whether each link that it has touched was there before.
+%% Dictionary key, during a rollback: how each link that it has touched was before.
 -define(RELINKS, '$rewind_relinks').
+%% Dictionary key: the options of the links that have any, which the VM does not tell.
+-define(OPTIONS, '$rewind_link_options').
 
--spec link(rewind_effects:site(), pid() | port()) -> true.
-link(_, Other) ->
+%% Not linked, or linked with these options.
+-type was() :: false | list().
+
+-spec link(rewind_effects:site(), {erlang, link, [term(), ...]}) -> true.
+link(Site, {erlang, link, [Other | Rest] = Arguments}) ->
+    Options = lists:last([[] | Rest]),
     Speculative = rewind_effects:begin_shared_change(),
+    _ = Speculative andalso rewind_known_options:check(Site, {erlang, link, 2}, Options),
     case Speculative andalso rewind_ended:has_ended(Other) of
         true ->
             _ = traps_exits() orelse error(noproc, [Other]),
             _ = rewind_send:send(self(), {'EXIT', Other, noproc}),
             true;
         false ->
-            Undoable = Speculative andalso not is_linked(Other),
-            link(Other),
-            _ = Undoable andalso begin
+            IsNew = Speculative andalso not is_linked(Other),
+            Before = options(Other),
+            make(Arguments),
+            note_options(Other, Options),
+            _ = Speculative andalso not IsNew andalso Before =/= Options andalso relink_on_undo(Other, Before),
+            _ = IsNew andalso begin
                 rewind_history:add_effect(fun() -> sever(Other) end, none),
                 rewind_monitor:watch_ended(Other, fun(Id) -> signals(Id, Other, noproc) end)
             end,
             true
     end.
+
+-spec make([term(), ...]) -> true.
+make([Other]) -> link(Other);
+make(Arguments) -> apply(erlang, link, Arguments).
+
+-spec options(term()) -> list().
+options(Other) ->
+    case get(?OPTIONS) of
+        #{Other := Options} -> Options;
+        _ -> []
+    end.
+
+%% @doc Notes the options of a link that has just been made.
+-spec note_options(pid() | port(), list()) -> ok.
+note_options(Other, Options) ->
+    _ =
+        case {get(?OPTIONS), Options} of
+            {undefined, []} -> ok;
+            {undefined, _} -> put(?OPTIONS, #{Other => Options});
+            {Notes, []} -> put(?OPTIONS, maps:remove(Other, Notes));
+            {Notes, _} -> put(?OPTIONS, (sweep(Notes))#{Other => Options})
+        end,
+    ok.
+
+%% Nothing says when a link ends, so the notes are checked against the VM as they double.
+-spec sweep(Notes) -> Notes when Notes :: #{pid() | port() => list()}.
+sweep(Notes) when map_size(Notes) band (map_size(Notes) - 1) =:= 0 ->
+    maps:with(element(2, process_info(self(), links)), Notes);
+sweep(Notes) ->
+    Notes.
 
 -spec unlink(rewind_effects:site(), pid() | port()) -> true.
 unlink(_, Other) ->
@@ -36,8 +76,9 @@ unlink(_, Other) ->
             rewind_send:send(self(), {'EXIT', Other, Reason})
          || #{Other := {_, Reason}} <- [(rewind_state:read())#state.ended], rewind_ended:is_known(Other), traps_exits()
         ],
-        rewind_history:add_effect(fun() -> relink(Other) end, none)
+        relink_on_undo(Other, options(Other))
     end,
+    note_options(Other, []),
     unlink(Other).
 
 %% @doc What the end of `From' means to a link, should there be one.
@@ -92,7 +133,7 @@ fired(From) ->
             {'EXIT', From, _} -> ok
         after 0 -> ok
         end,
-    rewind_history:add_effect(fun() -> relink(From) end, none),
+    relink_on_undo(From, options(From)),
     rewind_ended:seen(From).
 
 %% @doc Undoes a link, and the message that it may have led to.
@@ -114,13 +155,13 @@ cut(Other) ->
     end.
 
 %% Not at once: the link may be an undone one too, and the other end about to be killed.
--spec relink(pid() | port()) -> term().
-relink(Other) ->
-    note(Other, true).
+-spec relink_on_undo(pid() | port(), Options :: list()) -> ok.
+relink_on_undo(Other, Options) ->
+    rewind_history:add_effect(fun() -> note(Other, Options) end, none).
 
--spec note(pid() | port(), WasLinked :: boolean()) -> ok.
-note(Other, WasLinked) ->
-    put(?RELINKS, (case get(?RELINKS) of undefined -> #{}; Links -> Links end)#{Other => WasLinked}),
+-spec note(pid() | port(), was()) -> ok.
+note(Other, Was) ->
+    put(?RELINKS, (case get(?RELINKS) of undefined -> #{}; Links -> Links end)#{Other => Was}),
     ok.
 
 %% @doc Ends the undoing of effects, by making the links that were there before.
@@ -132,9 +173,9 @@ restore(Vanished) ->
     end.
 
 %% One that has had the signal of this process's end links again, not knowing whose step the link was.
--spec restore(pid() | port(), WasLinked :: boolean()) -> term().
-restore(Other, true) -> link_again(Other);
-restore(Other, false) -> rewind_ending:once_back(fun() -> unlink_again(Other) end).
+-spec restore(pid() | port(), was()) -> term().
+restore(Other, false) -> rewind_ending:once_back(fun() -> unlink_again(Other) end);
+restore(Other, Options) -> link_again(Other, Options).
 
 %% A link is a signal, and `unlink/1' does nothing about one that has not been fetched.
 -spec unlink_again(pid() | port()) -> true.
@@ -144,9 +185,9 @@ unlink_again(Other) ->
 
 %% If the other has died meanwhile, its reason is no longer known. It may have been `normal', so a
 %% process that does not trap exits is left alive.
--spec link_again(pid() | port()) -> term().
-link_again(Other) ->
-    try link(Other) of
+-spec link_again(pid() | port(), Options :: list()) -> term().
+link_again(Other, Options) ->
+    try make([Other | [Options || Options =/= []]]) of
         %% It may have ended speculatively while there was no link to tell.
         true -> rewind_monitor:ask_if_ended(Other)
     catch

@@ -52,11 +52,12 @@ made(Site, Speculative, Ref, Type, Item) ->
     made(Site, Speculative, Ref, Type, Item, []).
 
 -spec made(rewind_effects:site(), boolean(), reference(), term(), term(), list()) -> reference().
-made(_, Speculative, Ref, Type, Item, Options) ->
+made(Site, Speculative, Ref, Type, Item, Options) ->
     _ = Speculative andalso rewind_history:add_effect(fun() -> remove(Ref) end, none),
     {Pid, Object} = identify(Type, Item),
     watch_ended(Pid, fun(Id) -> [down(Id, Ref, entry(Pid, Object, Options), noproc)] end),
     note(Ref, Pid, Object, Options),
+    _ = Speculative andalso rewind_known_options:check(Site, {erlang, monitor, 3}, Options),
     Ref.
 
 -spec identify(term(), term()) -> {watched(), Object :: term()}.
@@ -74,8 +75,11 @@ demonitor(Site, Ref) ->
     demonitor(Site, Ref, []).
 
 -spec demonitor(rewind_effects:site(), reference(), list()) -> boolean().
-demonitor(_, Ref, Options) ->
-    case get(?STATE) =/= undefined andalso is_reference(Ref) andalso are_options(Options) andalso rewind_effects:begin_change() of
+demonitor(Site, Ref, Options) ->
+    Undoable =
+        get(?STATE) =/= undefined andalso is_reference(Ref) andalso
+            rewind_known_options:check(Site, {erlang, demonitor, 2}, Options),
+    case Undoable andalso rewind_effects:begin_change() of
         false ->
             Result = erlang:demonitor(Ref, Options),
             forget(Ref),
@@ -88,10 +92,6 @@ demonitor(_, Ref, Options) ->
             _ = (Found orelse lists:member(flush, Options)) andalso fired(Ref),
             Found orelse not lists:member(info, Options)
     end.
-
--spec are_options(term()) -> boolean().
-are_options([Option | Options]) when Option =:= flush; Option =:= info -> are_options(Options);
-are_options(Options) -> Options =:= [].
 
 %% @doc Whether it is a noted monitor on a process that is really dead.
 -spec has_fired(reference()) -> boolean().

@@ -6,7 +6,7 @@
 %% Only the exit signals to its links have to stay speculative.
 -module(rewind_proc_lib).
 
--export([start/2, init_ack/2, child/5, initialised/1, end_start/1, release_parent/1]).
+-export([start/2, init_ack/2, init_fail/2, child/5, initialised/1, end_start/1, release_parent/1]).
 -export_type([ticket/0]).
 
 -include("../rewind_runtime.hrl").
@@ -78,6 +78,12 @@ init_ack(_, {proc_lib, init_ack, Arguments}) ->
     ok = rewind_engine:run(starting),
     acknowledge(),
     apply(proc_lib, init_ack, Arguments).
+
+%% @doc The failure travels bare, as an acknowledgement does. The parent then waits for the end.
+-spec init_fail(rewind_effects:site(), {proc_lib, init_fail, list()}) -> no_return().
+init_fail(_, {Module, Function, Arguments}) ->
+    _ = join_parent(),
+    apply(Module, Function, Arguments).
 
 -spec acknowledge() -> ok.
 acknowledge() ->
@@ -175,7 +181,10 @@ tell(Pid, Reason) ->
 -spec kill(pid(), Reason :: term()) -> true.
 kill(Pid, Reason) ->
     unlink(Pid),
-    StandIn = fun() -> _ = (catch link(Pid)), exit(Reason) end,
+    StandIn = fun() ->
+        try link(Pid) catch error:noproc -> true end,
+        exit(Reason)
+    end,
     {_, Monitor} = rewind_spawn:spawn({?MODULE, kill, 2, 0}, {erlang, spawn_monitor, [StandIn]}),
     IsDown = fun
         ({'DOWN', Ref, _, _, _}) -> Ref =:= Monitor;

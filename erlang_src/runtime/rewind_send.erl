@@ -14,9 +14,9 @@ send(Site, To, Message) ->
         _ -> ?RECORD(at(Site)), send(To, Message)
     end.
 
--spec send(rewind_effects:site(), erlang:send_destination(), term(), [nosuspend | noconnect]) -> ok | nosuspend | noconnect.
+-spec send(rewind_effects:site(), erlang:send_destination(), term(), [atom()]) -> ok | nosuspend | noconnect.
 send(Site, To, Message, Options) ->
-    case get(?STATE) =/= undefined andalso are_options(Options) andalso begin ?RECORD(at(Site)), post(To, Message) end of
+    case get(?STATE) =/= undefined andalso post(Site, To, Message, Options) of
         true -> ok;
         false -> erlang:send(To, Message, Options)
     end.
@@ -60,9 +60,18 @@ let_through(To) ->
     end,
     rewind_cluster:let_through(To).
 
--spec are_options(term()) -> boolean().
-are_options([Option | Options]) when Option =:= nosuspend; Option =:= noconnect -> are_options(Options);
-are_options(Options) -> Options =:= [].
+%% A priority message goes ahead of others in the real mailbox, where no post can. Only an alias takes one.
+-spec post(rewind_effects:site(), term(), term(), Options :: term()) -> boolean().
+post(Site, To, Message, Options) ->
+    case rewind_known_options:check(Site, {erlang, send, 3}, Options) of
+        false ->
+            false;
+        true ->
+            case is_reference(To) andalso lists:member(priority, Options) of
+                true -> rewind_effects:report(Site, {erlang, send, 3}), false;
+                false -> ?RECORD(at(Site)), post(To, Message)
+            end
+    end.
 
 %% False if the message is to be sent bare, which is also how a bad destination gets its error.
 -spec post(term(), term()) -> boolean().

@@ -33,7 +33,7 @@ answer(Server, {Helper, _} = From, Request, Abort) ->
         end,
         {error, undone}
     end,
-    _ = (catch rewind:transaction(Call, #{timeout => ?PATIENCE, rollback_on_error => true})),
+    _ = try rewind:transaction(Call, #{timeout => ?PATIENCE, rollback_on_error => true}) catch _:_ -> failed end,
     Once(fun() -> Helper ! Abort end).
 
 -spec failure(Abort :: tuple(), Reason :: term()) -> tuple().

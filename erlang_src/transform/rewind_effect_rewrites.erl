@@ -71,6 +71,7 @@ lookups(erlang) ->
     [
         {Own, {plain, rewind_lookup, same, behind}},
         {[{whereis, [1]}], {plain, rewind_lookup, holder, behind}},
+        {[{processes_next, [1]}], {plain, rewind_lookup, next_living, packed}},
         {each([processes, ports], [0]), {plain, rewind_lookup, living, behind}}
     ];
 lookups(global) ->
@@ -87,6 +88,14 @@ lookups(_) ->
     [].
 
 -spec reported(module()) -> functions().
+reported(erlang) ->
+    Code = any([load_module, delete_module, purge_module, finish_loading]),
+    Nodes = any([monitor_node, dmonitor_node, disconnect_node, set_cookie, setnode]),
+    Carriers = any([dist_ctrl_get_data, dist_ctrl_get_data_notification, dist_ctrl_input_handler, dist_ctrl_put_data]),
+    Settings = any([dist_ctrl_set_opt, port_set_data, system_flag, set_cpu_topology]),
+    Code ++ Nodes ++ Carriers ++ Settings ++ any([suspend_process, resume_process, spawn_request_abandon]);
+reported(ets) -> each([internal_delete_all, internal_select_delete], [2]);
+reported(gen) -> [{unregister_name, [1]}];
 reported(persistent_term) -> [{put, [2]}, {put_new, [2]}, {erase, [1]}];
 reported(atomics) -> [{compare_exchange, [4]} | each([put, add, add_get, sub, sub_get, exchange], [3])];
 reported(counters) -> each([put, add, sub], [3]);
@@ -103,16 +112,21 @@ reported(dets) -> any([insert, insert_new, delete, delete_object, delete_all_obj
 reported(mnesia) ->
     any([transaction, sync_transaction, activity, dirty_write, dirty_delete, dirty_delete_object, dirty_update_counter, clear_table]);
 reported(Socket) when Socket =:= gen_tcp; Socket =:= gen_udp; Socket =:= ssl; Socket =:= socket ->
-    any([open, connect, listen, accept, send, sendto, sendmsg, recv, recvfrom, recvmsg, shutdown, close]);
+    any([open, connect, listen, accept, send, sendto, sendmsg, recv, recvfrom, recvmsg, shutdown, close]) ++
+        [{recvmmsg, [6]} | any([sendv, sendmmsg, sendfile, peeloff])];
 reported(httpc) -> any([request]);
 reported(Rpc) when Rpc =:= rpc; Rpc =:= erpc -> any([call, cast, multicall, multicast, block_call, async_call, send_request]);
 reported(_) -> [].
 
 %% Those whose first argument is the process or port that they act on.
 -spec addressed(module()) -> functions().
-addressed(erlang) -> [{port_command, [2, 3]}, {port_call, [2, 3]}, {port_control, [3]}, {port_close, [1]} | each([exit, port_connect], [2])];
+addressed(erlang) ->
+    Ports = [{port_connect, [2]}, {port_control, [3]}, {port_close, [1]}],
+    each([exit, exit_signal, port_command, port_call], [2, 3]) ++ Ports;
 addressed(supervisor) -> each([start_child, terminate_child, restart_child, delete_child], [2]);
-addressed(gen_event) -> any([sync_notify, call, add_handler, add_sup_handler, delete_handler, swap_handler, swap_sup_handler, stop]);
+addressed(gen_event) ->
+    Handlers = [add_handler, add_sup_handler, delete_handler, swap_handler, swap_sup_handler],
+    any([sync_notify, call, send_request, stop | Handlers]);
 addressed(sys) -> any([replace_state, suspend, resume]);
 addressed(_) -> [].
 

@@ -10,7 +10,7 @@ main() ->
     ok = logger:set_primary_config(level, error),
     register(client, self()),
     {ok, _} = bank_sup:start_link([{alice, 100}, {bob, 100}, {carol, 100}]),
-    _ = catch rewind:transaction(fun pay/0, #{label => pay, record => "bank.rewind"}),
+    _ = try rewind:transaction(fun pay/0, #{label => pay, record => "bank.rewind"}) catch _:_ -> failed end,
     rerun(),
     unregister(client),
     register(p1, self()),

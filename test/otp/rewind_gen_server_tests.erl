@@ -123,7 +123,7 @@ timeout_survives_wake_ups_and_comes_back_with_a_rollback_case() ->
 
 hibernating_server_takes_part_and_hibernates_again_case() ->
     Server = log_server:start(),
-    Asleep = fun() -> until(fun() -> process_info(Server, current_function) =:= {current_function, {erlang, hibernate, 3}} end) end,
+    Asleep = fun() -> until(fun() -> rewind_test:is_hibernating(Server) end) end,
     run(Server, fun(_, _) -> {reply, ok, [kept], hibernate} end),
     Asleep(),
     fails(fun() -> run(Server, fun(_, _) -> {reply, ok, [undone], hibernate} end), Asleep() end),

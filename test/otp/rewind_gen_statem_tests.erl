@@ -85,7 +85,7 @@ wake_up_leaves_the_event_timeout_and_hibernation_alone_case() ->
     fails(fun() -> gen_statem:cast(Machine, withdrawn) end),
     sys:resume(Machine),
     ?assertEqual({[], {1, [{timeout, idle}]}}, {log(Machine), status(Machine, "Time-outs")}),
-    until(fun() -> process_info(Machine, current_function) =:= {current_function, {erlang, hibernate, 3}} end).
+    until(fun() -> rewind_test:is_hibernating(Machine) end).
 
 timer_message_that_a_rollback_has_moved_still_reaches_the_engine_case() ->
     {Test, Machine} = {self(), machine()},

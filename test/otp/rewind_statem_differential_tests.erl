@@ -141,7 +141,7 @@ observe(Machine) ->
     {status, _, _, [_, _, _, _, [_, {data, Engine} | Own]]} = sys:get_status(Machine),
     {Count, Timeouts} = proplists:get_value("Time-outs", Engine),
     blocked(Machine),
-    Hibernating = process_info(Machine, current_function) =:= {current_function, {erlang, hibernate, 3}},
+    Hibernating = rewind_test:is_hibernating(Machine),
     Status = [proplists:get_value(Key, Engine) || Key <- ["Modules", "Postponed"]],
     portable({Status, Count, lists:sort(Timeouts), Own, Hibernating}).
 

@@ -4,7 +4,7 @@
 
 -export([cases/1, at_rest/0]).
 -export([tell/2, expect/1, mailbox/0, mailbox/1, start/1, await/1, outside/1, outsider/0, received/1]).
--export([until/1, blocked/1, dead/1, tally/0, count/1, counted/1, logged/1, log/2]).
+-export([until/1, blocked/1, is_hibernating/1, dead/1, tally/0, count/1, counted/1, logged/1, log/2]).
 
 %% Every function named *_case, each in a process of its own, and each followed by a check that
 %% nothing is left in the engine.
@@ -105,6 +105,14 @@ blocked(Pid) ->
             _ -> false
         end
     end).
+
+%% Since OTP 28 the behaviours hibernate with their stack.
+is_hibernating(Pid) ->
+    case process_info(Pid, current_function) of
+        {_, {erlang, hibernate, _}} -> true;
+        {_, {_, loop_hibernate, _}} -> true;
+        _ -> false
+    end.
 
 dead(Pid) ->
     Monitor = monitor(process, Pid),

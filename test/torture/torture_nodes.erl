@@ -16,7 +16,11 @@ run(#{nodes := Count, patience := Patience} = Config, Members) ->
     [#{peer := First} | _] = Used = lists:sublist(Members, Count),
     Nodes = [Node || #{node := Node} <- Used],
     {Pid, Monitor} = spawn_monitor(fun() ->
-        exit({result, catch peer:call(First, torture_round, run, [Config, Nodes], infinity)})
+        try peer:call(First, torture_round, run, [Config, Nodes], infinity) of
+            Result -> exit({result, Result})
+        catch
+            _:Reason:Stack -> exit({result, {'EXIT', {Reason, Stack}}})
+        end
     end),
     Result = watch(Monitor, Used, 1000 * Patience + 30000),
     demonitor(Monitor, [flush]),

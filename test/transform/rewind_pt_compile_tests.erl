@@ -38,6 +38,10 @@ each_warning_is_given_once_test_() ->
             "f(M) -> M. unused(M) -> M:g(), also_unused(). also_unused() -> [self() ! X || X <- (f(a)):g()].",
             "f(M) -> M:g(), binary_part(M, 1), ok. binary_part(A, _) -> A.",
             "-behaviour(gen_server). f(M) -> M.",
+            "f(M) -> M:g(), Unused = (catch M:g()), {X = M:g(), ok}, M:g(), X.",
+            "-compile(warn_export_vars). f(M) -> {case M:g() of 1 -> X = 1; _ -> X = 2 end, M:g()}, X.",
+            "f(M) -> case M of 1 -> X = 1; _ -> X = 2 end, X = M:g().",
+            "f(M) -> Y = case M of 1 -> X = 1; _ -> X = 2 end, {X, Y} = M:g().",
             "-warning(mine). f(M) -> M."
         ]
     ].
@@ -47,7 +51,7 @@ a_clean_module_stays_clean_test() ->
         "-export([f/1, init/1, handle_call/3]). -import(lists, [sort/1]). -record(r, {a, b = sort([]) :: list()}). -spec f(_) -> _. "
         "-spec init(_) -> _. init(_) -> ok. -spec handle_call(_, _, _) -> _. handle_call(_, _, _) -> ok. "
         "f(M) -> R = make_ref(), receive {R, X} -> sort([#r{a = catch M:g(Y)} || Y <- X]) after M:g() -> ok end.",
-    ?assertEqual({ok, [], []}, same_messages(Text, [warnings_as_errors | ?STRICT])).
+    ?assertEqual({ok, [], []}, same_messages(Text, [warnings_as_errors, nowarn_deprecated_catch | ?STRICT])).
 
 a_module_with_errors_gets_the_compilers_own_test_() ->
     [
