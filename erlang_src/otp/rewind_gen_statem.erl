@@ -63,7 +63,7 @@ handle_event(_, Type, Content, State, Data) ->
         #machine{} = Known ->
             {Origin, Engine} = rewind_statem_machine:take(Known#machine{state = State, data = Data}, Type),
             case get(?STATE) =:= undefined andalso (Origin =/= mailbox orelse is_plain(Event)) of
-                true -> callback(rewind_statem_machine:handle(Engine, Event));
+                true -> callback(rewind_statem_machine:handle(Engine, Event, Origin));
                 false -> turn(Engine, begin_turn(Origin, Engine, Event))
             end;
         #transition{} = Transition ->
@@ -74,7 +74,8 @@ handle_event(_, Type, Content, State, Data) ->
         #ahead{engine = Known} = Ahead ->
             {Origin, Engine} = rewind_statem_machine:take(Known#machine{state = State, data = Data}, Type),
             #machine{timers = Timers} = Machine = machine(Ahead, State, Data),
-            case Origin =/= timer orelse maps:find(Type, Timers) =:= maps:find(Type, Known#machine.timers) of
+            IsTimeout = Origin =:= timer orelse Origin =:= zero,
+            case not IsTimeout orelse maps:find(Type, Timers) =:= maps:find(Type, Known#machine.timers) of
                 true -> turn(Engine, begin_turn(Origin, element(2, rewind_statem_machine:take(Machine, Type)), Event));
                 false -> turn(Engine, rewind_statem_turn:message(Machine, {?WAKE, 0}))
             end;
@@ -92,9 +93,9 @@ is_plain(_) -> true.
 machine(#ahead{machine = Machine, shown = {State, Data}}, State, Data) -> Machine;
 machine(#ahead{machine = Machine}, State, Data) -> Machine#machine{state = State, data = Data}.
 
--spec begin_turn(queue | timer | mailbox, #machine{}, rewind_statem_machine:event()) -> rewind_stack:action().
+-spec begin_turn(rewind_statem_machine:origin(), #machine{}, rewind_statem_machine:event()) -> rewind_stack:action().
 begin_turn(mailbox, Machine, Event) -> rewind_statem_turn:message(Machine, rewind_statem_machine:message(Event));
-begin_turn(_, Machine, Event) -> rewind_statem_turn:event(rewind_statem_machine:handle(Machine, Event)).
+begin_turn(Origin, Machine, Event) -> rewind_statem_turn:event(rewind_statem_machine:handle(Machine, Event, Origin)).
 
 %% A turn may end in one that began earlier, so where the engine stands is kept out of its frames.
 -spec turn(#machine{} | #transition{}, rewind_stack:action() | unwinding) -> term().

@@ -3,12 +3,14 @@
 %% nothing and starts no timer, so it can follow the real engine as well as run ahead of it.
 -module(rewind_statem_machine).
 
--export([start/4, mode/1, handle/2, take/2, next/1, step/2, event/1, message/1, is_event_type/1]).
--export_type([event/0, mode/0, time/0, timers/0, step/0]).
+-export([start/4, mode/1, handle/2, handle/3, take/2, next/1, step/2, event/1, message/1, is_event_type/1]).
+-export_type([event/0, origin/0, mode/0, time/0, timers/0, step/0]).
 
 -include("rewind_statem.hrl").
 
 -type event() :: {gen_statem:event_type(), Content :: term()}.
+%% Where the engine has an event from. `zero' is a timeout of zero.
+-type origin() :: queue | zero | timer | mailbox.
 -type mode() :: {state_functions | handle_event_function, StateEnter :: boolean()}.
 -type time() :: timeout() | update | {abs, integer()}.
 %% A timeout of zero starts no timer. Those are due in the order of their numbers.
@@ -70,19 +72,30 @@ is_event_type(Type) -> Type =:= cast orelse Type =:= info orelse Type =:= intern
 handle(#machine{modules = Modules, mode = Mode, state = State, data = Data} = Machine, Event) ->
     #transition{machine = Machine, event = Event, modules = Modules, mode = Mode, state = State, data = Data}.
 
+%% @doc Since OTP 28 an order to hibernate stands through the events that go ahead of the mailbox.
+-spec handle(#machine{}, event(), origin()) -> #transition{}.
+handle(#machine{hibernate = true} = Machine, Event, Origin) when Origin =:= queue; Origin =:= zero ->
+    (handle(Machine, Event))#transition{hibernate = list_to_integer(erlang:system_info(otp_release)) >= 28};
+handle(Machine, Event, _) ->
+    handle(Machine, Event).
+
 %% @doc Where the engine has an event of this type from, and the machine without it.
--spec take(#machine{}, gen_statem:event_type()) -> {queue | timer | mailbox, #machine{}}.
-take(#machine{queue = [_ | Queue]} = Machine, _) -> {queue, Machine#machine{queue = Queue}};
-take(#machine{timers = Timers} = Machine, Type) when ?IS_TIMEOUT(Type) -> {timer, Machine#machine{timers = maps:remove(Type, Timers)}};
-take(Machine, _) -> {mailbox, Machine}.
+-spec take(#machine{}, gen_statem:event_type()) -> {origin(), #machine{}}.
+take(#machine{queue = [_ | Queue]} = Machine, _) ->
+    {queue, Machine#machine{queue = Queue}};
+take(#machine{timers = Timers} = Machine, Type) when ?IS_TIMEOUT(Type) ->
+    Origin = case Timers of #{Type := {{zero, _}, _}} -> zero; #{} -> timer end,
+    {Origin, Machine#machine{timers = maps:remove(Type, Timers)}};
+take(Machine, _) ->
+    {mailbox, Machine}.
 
 %% @doc Begins on the next event that goes ahead of the mailbox.
 -spec next(#machine{}) -> #transition{} | none.
 next(#machine{queue = [Event | Queue]} = Machine) ->
-    handle(Machine#machine{queue = Queue}, Event);
+    handle(Machine#machine{queue = Queue}, Event, queue);
 next(#machine{timers = Timers} = Machine) ->
     case lists:keysort(1, [{Order, Type, Content} || {Type, {{zero, Order}, Content}} <- maps:to_list(Timers)]) of
-        [{_, Type, Content} | _] -> handle(Machine#machine{timers = maps:remove(Type, Timers)}, {Type, Content});
+        [{_, Type, Content} | _] -> handle(Machine#machine{timers = maps:remove(Type, Timers)}, {Type, Content}, zero);
         [] -> none
     end.
 
