@@ -15,15 +15,17 @@
 -define(HEIRS, '$rewind_heirs').
 %% The data of the transfers that Rewind makes.
 -define(MOVED, '$rewind_moved').
+%% Stands for the data of `{heir, Pid}', which since OTP 28 names an heir that gets no message.
+-define(SILENT, '$rewind_silent').
 %% How long an owner that is back waits for its table.
 -define(PATIENCE, 1000).
 
 %% @doc These options have just been given to the table.
 -spec note(ets:table(), tuple() | [term()]) -> ok.
-note(Table, {heir, _, _} = Option) ->
+note(Table, Option) when is_tuple(Option) ->
     note(Table, [Option]);
 note(Table, Options) when is_list(Options) ->
-    case [Data || {heir, _, Data} <- Options] of
+    case lists:flatmap(fun given/1, Options) of
         [] ->
             ok;
         Given ->
@@ -34,6 +36,15 @@ note(Table, Options) when is_list(Options) ->
     end;
 note(_, _) ->
     ok.
+
+-spec given(Option :: term()) -> [Data :: term()].
+given({heir, _, Data}) -> [Data];
+given({heir, Pid}) when is_pid(Pid) -> [?SILENT];
+given(_) -> [].
+
+-spec option(pid(), Data :: term()) -> tuple().
+option(Heir, Data) ->
+    list_to_tuple([heir, Heir | [Data || Data =/= ?SILENT]]).
 
 -spec sweep({pos_integer(), Notes} | undefined) -> {pos_integer(), Notes} when Notes :: #{ets:tid() => term()}.
 sweep(undefined) ->
@@ -54,7 +65,7 @@ announce(Table) ->
     Heir = info(Table, heir),
     Id = info(Table, id),
     case is_pid(Heir) andalso Heir =/= self() andalso data(Id, Heir) of
-        false ->
+        Nothing when Nothing =:= false; Nothing =:= {ok, ?SILENT} ->
             ok;
         {ok, Data} ->
             rewind_ending:step({post, Heir, alias, tell, {Id, {'ETS-TRANSFER', Table, self(), Data}}});
@@ -67,14 +78,14 @@ announce(Table) ->
                 )
     end.
 
-%% The heir has the note if it made the table and gave it away.
--spec data(ets:tid(), Heir :: pid()) -> {ok, term()} | unknown.
-data(Id, Heir) ->
+%% Either of owner and heir may have the note: the heir, if it made the table and gave it away.
+-spec data(ets:tid(), Other :: pid()) -> {ok, term()} | unknown.
+data(Id, Other) ->
     case get(?HEIRS) of
         {_, #{Id := Data}} ->
             {ok, Data};
         _ ->
-            Dictionary = [Entry || {_, Entries} <- [process_info(Heir, dictionary)], Entry <- Entries],
+            Dictionary = [Entry || {_, Entries} <- [process_info(Other, dictionary)], Entry <- Entries],
             hd([{ok, Data} || {?HEIRS, {_, #{Id := Data}}} <- Dictionary] ++ [unknown])
     end.
 
@@ -94,10 +105,20 @@ outlives_owner(Id) ->
             #state{stash = Stash, view = View} = rewind_state:read(),
             case [Message || #post{kind = {alias, Ref}, message = Message} <- Stash ++ View, Ref =:= Id] of
                 [Transfer | _] -> inherit(Id, Transfer), is_tuple(rewind_send:send(self(), Transfer));
-                [] -> true
+                [] -> inherit_silently(Id, info(Id, owner)) =:= ok
             end;
         Heir ->
             is_pid(Heir) andalso is_process_alive(Heir) andalso not rewind_ended:has_ended(Heir)
+    end.
+
+-spec inherit_silently(ets:tid(), Owner :: pid() | undefined) -> ok.
+inherit_silently(Id, Owner) ->
+    case is_pid(Owner) andalso is_due(Id) andalso data(Id, Owner) of
+        {ok, ?SILENT} ->
+            Table = case info(Id, named_table) of true -> info(Id, name); _ -> Id end,
+            inherit(Id, {'ETS-TRANSFER', Table, Owner, ?SILENT});
+        _ ->
+            ok
     end.
 
 %% @doc The caller has got this speculative message through an alias, which may be a table's.
@@ -133,7 +154,7 @@ give_back(Id, Table, Owner, Data) ->
     after 0 -> ok
     end,
     try
-        ets:setopts(Id, {heir, self(), Data}) andalso ets:give_away(Id, Owner, ?MOVED)
+        ets:setopts(Id, option(self(), Data)) andalso ets:give_away(Id, Owner, ?MOVED)
     catch
         error:badarg -> false
     end.
@@ -141,7 +162,7 @@ give_back(Id, Table, Owner, Data) ->
 -spec restore(ets:tid(), ets:table(), pid(), term()) -> term().
 restore(Id, Table, Heir, Data) ->
     _ = take_back(Table, Heir, case info(Id, owner) of Heir -> ?PATIENCE; _ -> 0 end),
-    try ets:setopts(Id, {heir, Heir, Data}) catch error:badarg -> false end.
+    try ets:setopts(Id, option(Heir, Data)) catch error:badarg -> false end.
 
 -spec take_back(ets:table(), Heir :: pid(), timeout()) -> boolean().
 take_back(Table, Heir, Timeout) ->
@@ -150,7 +171,7 @@ take_back(Table, Heir, Timeout) ->
     after Timeout -> false
     end.
 
--spec info(term(), id | owner | heir) -> term().
+-spec info(term(), id | owner | heir | name | named_table) -> term().
 info(Table, Item) ->
     try
         ets:info(Table, Item)

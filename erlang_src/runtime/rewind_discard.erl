@@ -95,7 +95,12 @@ references(_, 0) -> [];
 references([Head | Tail], Depth) -> references(Head, Depth - 1) ++ references(Tail, Depth - 1);
 references(Tuple, Depth) when tuple_size(Tuple) =< 8 -> lists:append([references(Part, Depth - 1) || Part <- tuple_to_list(Tuple)]);
 references(Map, Depth) when map_size(Map) =< 8 -> references(list_to_tuple(maps:values(Map)), Depth);
-references(_, _) -> [].
+references(Leaf, _) when is_atom(Leaf); is_number(Leaf) -> [];
+references(Other, Depth) ->
+    case rewind_native_record:values(Other) of
+        none -> [];
+        Values -> references(list_to_tuple(Values), Depth)
+    end.
 
 -spec subject(term()) -> subject() | none.
 subject({_, Monitor, _, _, _}) when is_reference(Monitor) -> {down, Monitor};

@@ -190,8 +190,13 @@ has_return_address(Term, Depth) when Depth > 0, tuple_size(Term) =< 8 ->
     any_return_address(tuple_to_list(Term), Depth - 1);
 has_return_address(Term, Depth) when Depth > 0, map_size(Term) =< 8 ->
     any_return_address(maps:values(Term), Depth - 1);
-has_return_address(_, _) ->
-    false.
+has_return_address(Term, Depth) when Depth =:= 0; is_atom(Term); is_number(Term); is_list(Term); is_binary(Term) ->
+    false;
+has_return_address(Term, Depth) ->
+    case rewind_native_record:values(Term) of
+        none -> false;
+        Values -> has_return_address(list_to_tuple(Values), Depth)
+    end.
 
 -spec any_return_address([term()], non_neg_integer()) -> boolean().
 any_return_address([], _) -> false;

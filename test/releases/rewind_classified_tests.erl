@@ -37,6 +37,13 @@ known() ->
             {link_option, [priority]},
             {spawn_opt_option, [message_queue_data, async_dist | Spawn]}
         ]},
+        {ets, [
+            {{new, 2}, [
+                named_table, keypos, heir, none, compressed, auto,
+                write_concurrency, read_concurrency, decentralized_counters
+            ]},
+            {{setopts, 2}, [heir, none, true]}
+        ]},
         {gen_server, [
             {action, [timeout, hibernate, continue]},
             {timeout_option, [abs]},

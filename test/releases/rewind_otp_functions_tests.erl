@@ -141,6 +141,31 @@ iteration_skips_a_process_that_has_ended_case() ->
 iterate(none) -> [];
 iterate({Pid, Iterator}) -> [Pid | iterate(erlang:processes_next(Iterator))].
 
+heir_without_data_gets_the_table_and_no_message_case() ->
+    Heir = self(),
+    [
+        begin
+            Owner = runner:start(),
+            Table = runner:run(Owner, fun() ->
+                Made = ets:new(heirloom, [private, {heir, Heir, stale} | Options]),
+                ets:setopts(Made, {heir, Heir}),
+                Made
+            end),
+            Inherit = fun() -> gen_server:stop(Owner), {ets:update_counter(Table, uses, 1, {uses, 0}), next()} end,
+            ?assertEqual({1, none}, undone(Inherit)),
+            ?assertEqual([], runner:run(Owner, fun() -> ets:tab2list(Table) end)),
+            Last(Owner, Inherit),
+            dead(Owner),
+            ?assertEqual({Heir, none}, {ets:info(Table, owner), next()}),
+            ets:delete(Table)
+        end
+     || Options <- [[], [named_table]],
+        Last <- [
+            fun(_, Inherit) -> ?assertEqual({1, none}, rewind:transaction(Inherit)) end,
+            fun(Owner, _) -> gen_server:stop(Owner) end
+        ]
+    ].
+
 sleeper(Test, Around) ->
     Sleep = fun() -> ok = erlang:hibernate(), tell(Test, {woke, next()}) end,
     Pid = spawn(fun() -> Around(Sleep), receive never -> ok end end),
@@ -173,6 +198,25 @@ hibernation_that_cannot_be_resumed_waits_for_a_stable_message_case() ->
 -if(?OTP_RELEASE >= 29).
 
 later_exits() -> [{{erlang, exit_signal, 3}, fun(To) -> erlang:exit_signal(To, kill, [priority]) end}].
+
+native_record(Value) -> records:create(?MODULE, box, [{value, Value}], #{is_exported => false}).
+
+native_record_is_weighed_by_its_fields_case() ->
+    Shared = lists:foldl(fun(_, Term) -> {Term, Term} end, leaf, lists:seq(1, 40)),
+    ?assertEqual([false, true], [rewind_store:is_large({native_record(Value)}) || Value <- [small, Shared]]).
+
+native_record_is_sent_undone_and_recorded_case() ->
+    {Cell, File, Box} = {cell:start(), recorded:file(), native_record([1, <<"two">>])},
+    ok = filelib:ensure_dir(File),
+    undone(fun() -> cell:put(Cell, native_record(undone)) end),
+    rewind:transaction(fun() -> cell:put(Cell, stands), cell:add(Cell, Box) end, #{record => File, label => Box}),
+    ?assertEqual([stands, Box], cell:read(Cell)),
+    {ok, Recording} = file:read_file(File),
+    ?assertMatch({_, _}, binary:match(Recording, <<"{add,#Record}">>)).
+
+answer_in_a_native_record_to_an_undone_request_is_dropped_case() ->
+    undone(fun() -> tell(self(), native_record(make_ref())), ?assertNotEqual(none, next()) end),
+    ?assertEqual(none, next()).
 
 stop_of_a_supervisor_is_reported_case() ->
     Supervisor = plain:supervise({log_server, start_link, []}),

@@ -132,6 +132,9 @@ impl Printer {
             || term.is_fun()
         {
             self.push(&format!("{term:?}"));
+        } else if term < Term::list_new_empty(env) {
+            // Only its place in the order of terms tells a native record from a bitstring.
+            self.push("#Record");
         } else {
             self.push("#Bitstring");
         }
