@@ -35,6 +35,11 @@ need "Dialyzer" erlang-dialyzer command -v dialyzer
 need "Elixir 1.14 or later" elixir command -v mix
 need "poolboy" erlang-poolboy has_file poolboy ebin/poolboy.beam
 need "PropEr" erlang-proper has_file proper ebin/proper.beam
+need "lager" erlang-lager has_file lager ebin/lager_transform.beam
+# Debian 13 has no meck. Its tests run wherever it is installed.
+if grep -qs '^12' /etc/debian_version; then
+    need "meck" erlang-meck has_file meck ebin/meck.beam
+fi
 if [ "${1:-}" = browser ]; then
     need "Chromium, for the tests of the page" chromium command -v "${CHROMIUM:-chromium}"
 fi

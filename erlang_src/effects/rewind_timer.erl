@@ -72,9 +72,10 @@ cancel_timer(Site, Timer) ->
     cancel_timer(Site, Timer, []).
 
 -spec cancel_timer(site(), reference(), list()) -> non_neg_integer() | false | ok.
-cancel_timer(_, Timer, Options) ->
+cancel_timer(Site, Timer, Options) ->
     case is_reference(Timer) andalso manner(Options, [async, info], #{async => false, info => true}) of
         false ->
+            _ = rewind_known_options:check(Site, {erlang, cancel_timer, 2}, Options),
             erlang:cancel_timer(Timer, Options);
         Manner ->
             Speculative = rewind_effects:begin_change(),
@@ -104,7 +105,7 @@ disarm(Timer, {_, {erlang, To, Message} = Again}, Speculative) ->
     case erlang:cancel_timer(rewind_timer_notes:take(Timer)) of
         false ->
             %% The caller may look for the message next, so it must not still be with the worker.
-            _ = To =:= worker() andalso (catch gen_server:call(To, flush, infinity)),
+            _ = To =:= worker() andalso try gen_server:call(To, flush, infinity) catch exit:_ -> ok end,
             false;
         Left when Speculative ->
             Due = erlang:monotonic_time(millisecond) + Left + 1,

@@ -65,7 +65,9 @@
     | {untracked | unwatchable, boolean()}.
 
 -type question() ::
-    stats | workers | shut_down
+    stats | workers | shut_down | witness
+    | {sightings | dismiss, Witness :: reference()}
+    | {copy, term()}
     | {status | info | history | expire | finish, reference()}
     | {role | restoring | gone, pid()}
     | {act_for, Deputy :: reference(), pid() | non_neg_integer() | on_commit, Body :: term()}

@@ -82,15 +82,20 @@ post(To, Message) ->
             false;
         {_, Pid} when is_pid(Pid), node(Pid) =:= node() ->
             _ = is_atom(To) andalso rewind_ended:has_ended(Pid) andalso error(badarg, [To, Message]),
-            tell(Pid, {post, Pid, direct, intent(Message), Message});
+            case rewind_caller:answered(Pid, Message) of
+                none -> tell(Pid, {post, Pid, direct, intent(Message), Message});
+                {_, Tag} -> tell(Pid, {post, Pid, direct, rewind_nif:token(Tag), Message})
+            end;
         {_, none} ->
             false;
         {_, Port} when is_port(Port) ->
             hold(Port, Message);
-        {_, Alias} when is_reference(Alias), node(Alias) =:= node() ->
-            case rewind_alias:owner(Alias) of
-                none -> hold(Alias, Message);
-                Owner -> tell(Owner, {post, Owner, alias, intent(Message), {Alias, Message}})
+        {_, Alias} when is_reference(Alias) ->
+            case {rewind_caller:answered(Alias, Message), rewind_alias:owner(Alias)} of
+                {{_, _} = From, _} -> post_reply(From, element(2, Message));
+                {_, none} when node(Alias) =:= node() -> hold(Alias, Message);
+                {_, none} -> is_exported(rewind_cluster:send(Alias, intent(Message), Message), Alias, Message);
+                {_, Owner} -> tell(Owner, {post, Owner, alias, intent(Message), {Alias, Message}})
             end;
         {_, Remote} ->
             is_exported(rewind_cluster:send(Remote, intent(Message), Message), Remote, Message)

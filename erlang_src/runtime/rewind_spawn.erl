@@ -29,6 +29,10 @@ spawn(Site, {Module, Function, Arguments}) ->
         _ ->
             ok
     end,
+    _ = [
+        rewind_link:note_options(if is_pid(Spawned) -> Spawned; true -> element(1, Spawned) end, Given)
+     || Function =:= spawn_opt, {link, Given} <- lists:last(Arguments)
+    ],
     Spawned.
 
 -spec plain(erlang | proc_lib, atom(), list()) -> spawned().

@@ -21,7 +21,7 @@
 ensure_started() ->
     case whereis(rewind_janitor) =:= undefined andalso await(apart(fun start_somehow/0), infinity) of
         {ok, _} -> ok;
-        {error, Reason} -> error({rewind_not_started, Reason});
+        {error, Reason} -> rewind_assumptions:refuse(Reason);
         %% It may be starting or stopping, and the caller will try again.
         false -> timer:sleep(1)
     end.
@@ -92,7 +92,10 @@ start(_, _) ->
 
 -spec start_supervisor() -> {ok, pid()} | {error, term()}.
 start_supervisor() ->
-    supervisor:start_link({local, rewind_sup}, ?MODULE, []).
+    case rewind_assumptions:verify() of
+        ok -> supervisor:start_link({local, rewind_sup}, ?MODULE, []);
+        Refusal -> Refusal
+    end.
 
 %% @doc Nothing would enforce the limits of an open checkpoint, or run its hooks, so it is lost.
 -spec prep_stop(state()) -> state().
@@ -109,6 +112,7 @@ stop(_) ->
 
 -spec init([]) -> {ok, {supervisor:sup_flags(), [supervisor:child_spec()]}}.
 init([]) ->
+    rewind_preload:runtime(),
     Workers = [#{id => Index, start => {rewind_worker, start_link, [Index]}} || Index <- lists:seq(0, rewind_engine:ask(workers) - 1)],
     %% The store stops last, since the workers' last jobs may need it.
     Store = #{id => store, start => {rewind_store, start_link, []}},

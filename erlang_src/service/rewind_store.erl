@@ -40,7 +40,13 @@ room(Integer, Room) when is_integer(Integer) -> Room - erlang:external_size(Inte
 room(Map, Room) when is_map(Map), map_size(Map) > Room -> -1;
 room(Map, Room) when is_map(Map) -> room(maps:values(Map), room(maps:keys(Map), Room - 4));
 room(Fun, Room) when is_function(Fun) -> room(element(2, erlang:fun_info(Fun, env)), Room - 4);
-room(_, Room) -> Room.
+room(Leaf, Room) when Leaf =:= []; is_bitstring(Leaf); is_float(Leaf); is_port(Leaf) -> Room;
+room(Other, Room) ->
+    case rewind_native_record:values(Other) of
+        %% A type that is newer than Rewind may hold anything.
+        none -> -1;
+        Values -> room(Values, Room - 2)
+    end.
 
 -spec room(tuple(), non_neg_integer(), integer()) -> integer().
 room(_, Index, Room) when Index =:= 0; Room < 0 -> Room;

@@ -81,7 +81,7 @@ clauses(Clauses, Place, Copy) ->
 body([Last], Place, Copy) -> [expr(Last, Place, Copy)];
 %% OTP 29 warns, and cannot be told not to, where a pattern has a variable that has left a block.
 body([{block, _, Exprs} | Rest], Place, Copy) -> body(Exprs ++ Rest, Place, Copy);
-body([{match, A, Pattern, {block, _, [_, _ | _] = Exprs}} | Rest], Place, Copy) ->
+body([{match, A, Pattern, {block, _, Exprs}} | Rest], Place, Copy) ->
     body(lists:droplast(Exprs) ++ [{match, A, Pattern, lists:last(Exprs)} | Rest], Place, Copy);
 body([Expr | Rest], Place, Copy) -> [expr(Expr, closed, Copy) | body(Rest, Place, Copy)].
 
@@ -113,8 +113,13 @@ expr({match, A, Pattern, {match, _, _, _} = Inner}, _, Copy) ->
             _ -> Inner
         end,
     {match, A, expr(Pattern, closed, Copy), expr(Value, closed, Copy)};
+%% A block that `body/3' cannot dissolve is made an operand, for which that warning can be turned off.
 expr({block, A, Body}, Place, Copy) ->
-    {block, A, body(Body, Place, Copy)};
+    Block = {block, A, body(Body, Place, Copy)},
+    case Place =:= closed andalso list_to_integer(erlang:system_info(otp_release)) >= 29 of
+        true -> call(A, erlang, element, [{integer, A, 1}, {tuple, A, [Block]}]);
+        false -> Block
+    end;
 expr({'case', A, Expr, Clauses}, Place, Copy) ->
     {'case', A, expr(Expr, closed, Copy), clauses(Clauses, Place, Copy)};
 expr({'if', A, Clauses}, Place, Copy) ->

@@ -69,7 +69,7 @@ check(Forms0, Options, Finish) ->
         {ok, Forms, Early} ->
             {Errors, Warnings} = rewind_pt_warnings:of_source(Forms, Options),
             {SafeTry, BadAttributes} = rewind_pt_attribute:safe_try(Forms),
-            case Errors ++ BadAttributes of
+            case Errors ++ BadAttributes ++ rewind_pt_syntax:unknown(Forms) of
                 [] -> Finish(Forms, instrument(Forms, Options, SafeTry, Warnings), Early, Warnings);
                 All -> {error, All, Early ++ Warnings}
             end;
@@ -91,7 +91,8 @@ instrument(Source, Options0, SafeTry, Warnings) ->
     Reach = rewind_pt_reach:analyse([Function || {prepared, Function, _} <- Prepared]),
     Groups = [finish(Form, Reach) || Form <- Prepared],
     Derived = [{F, A} || [_ | Rest] <- Groups, {function, _, F, A, _} <- Rest],
-    Marked = rewind_pt_ast:add_exported(?MARK, [], rewind_pt_ast:abstract(true, 0), lists:append(Groups)),
+    Documented = rewind_pt_docs:keep(lists:append(Groups), Source, Derived),
+    Marked = rewind_pt_ast:add_exported(?MARK, [], rewind_pt_ast:abstract(true, 0), Documented),
     rewind_pt_ast:add_attribute(compile, [{nowarn_unused_function, Derived}], Marked).
 
 -spec prepare(Form, rewind_pt_calls:settings(), [{atom(), arity()}]) ->

@@ -72,6 +72,8 @@ the_signal_passes_every_handler_and_after_test_() ->
     ].
 
 the_marker_never_shows_as_a_value_test_() ->
+    %% OTP 29 takes a match in a comprehension only as this feature.
+    Matches = [{features, [compr_assign]} || erlang:system_info(otp_release) >= "29"],
     [
         {Expr, fun() ->
             M = load(instrumented, forms(["-record(r, {a = c(1)}). f() -> ", Expr, ".", ?CAPTURE]), [export_all | Options]),
@@ -86,8 +88,8 @@ the_marker_never_shows_as_a_value_test_() ->
             {"{g(0)}. g(X) -> X + c(1)", [inline]},
             {"{(#r{})#r.a}", []},
             %% A match among the qualifiers makes it a form that is not known.
-            {"list_to_tuple([c(X) || X <- [c(1)], _ = c(true)])", []},
-            {"list_to_tuple([try receive after 0 -> c(X) end catch _ -> no end || X <- [1], _ = c(true)])", []}
+            {"list_to_tuple([c(X) || X <- [c(1)], _ = c(true)])", Matches},
+            {"list_to_tuple([try receive after 0 -> c(X) end catch _ -> no end || X <- [1], _ = c(true)])", Matches}
         ]
     ].
 
