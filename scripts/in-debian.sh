@@ -7,7 +7,7 @@
 set -eu
 cd "$(dirname "$0")/.."
 
-if [ $# -lt 2 ] || [ -z "$1" ] || [ -n "$(printf %s "$1" | tr -d a-z)" ]; then
+if [ $# -lt 2 ] || [ -z "$1" ] || [ -n "$(printf %s "$1" | tr -d '[:lower:]')" ]; then
     echo "usage: $0 CODENAME COMMAND..." >&2
     exit 2
 fi
@@ -43,12 +43,12 @@ for file in /etc/hosts /etc/resolv.conf /etc/ssl/certs/ca-certificates.crt; do
     [ ! -e "$file" ] || cp -L "$file" "$root$file"
 done
 
-# Compiled Erlang belongs to its OTP. Cargo's output is good on a later Debian too, at the same path.
+# What has been built belongs to this system's OTP and C library.
 rm -rf --one-file-system "${root:?}$PWD"
 mkdir -p "$root$PWD"
 for entry in .[!.]* *; do
     case $entry in
-    _build | priv | ebin | tmp) ;;
+    _build | target | priv | ebin | tmp) ;;
     *) cp -a "$entry" "$root$PWD/" ;;
     esac
 done
