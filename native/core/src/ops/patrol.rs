@@ -78,6 +78,7 @@ impl<T> Ops<'_, T> {
 impl<T> Group<T> {
     fn patrol(&mut self, ops: Ops<'_, T>, patience: Duration) {
         self.thin_crowd(ops);
+        self.admit_the_needed(ops);
         let mut ids: Vec<CheckId> = self.checks.keys().copied().collect();
         ids.sort_unstable();
         let mut owners = FxHashSet::default();

@@ -66,6 +66,14 @@ impl<T> Group<T> {
         }
     }
 
+    /// Lets in the callers that have a post waiting for them, since its sender may be the one they queue behind.
+    pub(super) fn admit_the_needed(&mut self, ops: Ops<'_, T>) {
+        let needed = self.members.values().filter(|member| member.inbox.len() > member.queued.len());
+        for call in needed.filter_map(|member| member.queues_at).collect::<Vec<_>>() {
+            self.dequeue(ops, call);
+        }
+    }
+
     /// The caller has given up waiting and sends again, which must not overtake its call.
     pub(crate) fn dequeue(&mut self, ops: Ops<'_, T>, (to, id): (Pid, PostId)) {
         if let Some(receiver) = self.members.get_mut(&to)
