@@ -298,7 +298,7 @@ defmodule Rewind.StandardTest do
     assert_same(GenServer.stop(:nobody))
     assert_same(GenServer.start(Counter, 0, name: "bad"))
     assert_same(Agent.get(agent, Process.get(:unset, :no_fun)))
-    assert_same(Agent.get(:nobody, & &1))
+    assert_same(Agent.get(:nobody, &Function.identity/1))
     assert_same(Agent.update(:nobody, Kernel, :++, [[]]))
     assert_same(Agent.start(Kernel, :exit, [:refused]))
     assert_same(Process.register(self(), :init))
