@@ -5,6 +5,7 @@
 
 -export([is_process_alive/3, process_info/3, process_info/4, port_info/3, port_info/4]).
 -export([holder/3, living/2, living/3, living/4, registered/2, registered_names/2]).
+-export([get_label/3, initial_call/3, translate_initial_call/3]).
 -export([next_living/2, ask/2, address/2]).
 
 -include("../rewind_runtime.hrl").
@@ -16,13 +17,29 @@
 is_process_alive(_, Alive, Pid) ->
     Alive andalso not has_ended(Pid).
 
+-spec get_label(site(), Label, pid()) -> Label | undefined.
+get_label(_, Label, Pid) ->
+    unless_ended(Pid, Label, undefined).
+
+-spec initial_call(site(), Call, Process :: term()) -> Call | false.
+initial_call(_, Call, Process) ->
+    unless_ended(Process, Call, false).
+
+-spec translate_initial_call(site(), mfa(), Process :: term()) -> mfa().
+translate_initial_call(_, Call, Process) ->
+    unless_ended(Process, Call, {proc_lib, init_p, 5}).
+
+-spec unless_ended(Process :: term(), Answer, Otherwise) -> Answer | Otherwise.
+unless_ended(Process, Answer, Otherwise) ->
+    case has_ended(Process) of
+        true -> Otherwise;
+        false -> Answer
+    end.
+
 %% @doc `whereis/1' and its kin.
 -spec holder(site(), Holder, Name :: term()) -> Holder | undefined.
 holder(_, Holder, _) ->
-    case has_ended(Holder) of
-        true -> undefined;
-        false -> Holder
-    end.
+    unless_ended(Holder, Holder, undefined).
 
 %% @doc A list of processes or ports, whatever the call's arguments.
 -spec living(site(), [Item]) -> [Item].

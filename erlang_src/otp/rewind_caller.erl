@@ -3,23 +3,27 @@
 %% `gen_server:reply/2' would send it, since its caller may never take a post of any other kind.
 -module(rewind_caller).
 
--export([answered/2]).
+-export([token/1, answered/2]).
 
 -include("../rewind_runtime.hrl").
 
-%% `{Reference, _}' is a common message, so only so many steps are searched for a call with that tag.
--define(RECENT, 32).
+%% @doc The token of the call that a message to a pid would answer.
+-spec token(Message :: term()) -> non_neg_integer() | none.
+token({Tag, _}) ->
+    case is_reference(Tag) orelse alias_of(Tag) =/= none of
+        true -> rewind_nif:token(Tag);
+        false -> none
+    end;
+token(_) ->
+    none.
 
-%% @doc The `From' of the call that a message to this pid or alias answers.
--spec answered(To :: pid() | reference(), Message :: term()) -> gen_server:from() | none.
-answered(Pid, {Tag, _}) when is_pid(Pid), is_reference(Tag) ->
-    received(fun(From) -> From =:= {Pid, Tag} end, ?RECENT);
-answered(To, {Tag, _}) ->
-    case alias_of(Tag) of
-        none -> none;
-        _ when is_pid(To) -> {To, Tag};
-        To -> received(fun({Pid, Other}) -> Other =:= Tag andalso node(Pid) =:= node(To) end, infinity);
-        _ -> none
+%% @doc The `From' of the call that a message to this alias answers.
+-spec answered(Alias :: reference(), Message :: term()) -> gen_server:from() | none.
+answered(Alias, {Tag, _}) ->
+    case alias_of(Tag) =:= Alias andalso rewind_engine:run({tracked_caller, rewind_nif:token(Tag)}) of
+        false -> none;
+        Caller when is_pid(Caller) -> {Caller, Tag};
+        _ -> received(Tag, node(Alias), (rewind_state:read())#state.history)
     end;
 answered(_, _) ->
     none.
@@ -29,22 +33,14 @@ alias_of([alias | Alias]) when is_reference(Alias) -> Alias;
 alias_of([[alias | Alias] | _]) when is_reference(Alias) -> Alias;
 alias_of(_) -> none.
 
--type test() :: fun(({pid(), term()}) -> boolean()).
-
--spec received(test(), Steps :: pos_integer() | infinity) -> gen_server:from() | none.
-received(Test, Steps) ->
-    received(Test, Steps, (rewind_state:read())#state.history).
-
--spec received(test(), non_neg_integer() | infinity, queue:queue(rewind_history:entry())) -> gen_server:from() | none.
-received(_, 0, _) ->
-    none;
-received(Test, Steps, History) ->
+-spec received(Tag :: term(), node(), queue:queue(rewind_history:entry())) -> gen_server:from() | none.
+received(Tag, Node, History) ->
     case queue:out_r(History) of
         {{value, Entry}, Older} ->
-            Messages = [rewind_mailbox:message(Item) || {received, Item, _} <- [Entry]],
-            case [From || Message <- Messages, From <- near_top(Message, 3), Test(From)] of
+            Froms = [From || {received, Item, _} <- [Entry], From <- near_top(rewind_mailbox:message(Item), 3)],
+            case [From || {Pid, Other} = From <- Froms, Other =:= Tag, node(Pid) =:= Node] of
                 [From | _] -> From;
-                [] -> received(Test, if Steps =:= infinity -> infinity; true -> Steps - 1 end, Older)
+                [] -> received(Tag, Node, Older)
             end;
         {empty, _} ->
             none

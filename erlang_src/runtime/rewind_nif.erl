@@ -21,6 +21,8 @@
 %% In place of a pid: something on another node.
 -type proxy() :: non_neg_integer().
 -type cause() :: owner | dependency | deadlock | timeout | max_events | lost | {lost, pid() | proxy()} | nodedown.
+%% A token is that of the call which the post answers, or has the shape to answer.
+-type intent() :: tell | ask | call | non_neg_integer() | {Token :: non_neg_integer(), Asks :: boolean()}.
 -type place() :: unknown | resumable | not_resumable.
 %% Why a process blocks: on a callee, on a segment turning stable, for a message, or for nothing.
 -type why() :: pid() | segment() | 'receive' | idle.
@@ -38,7 +40,8 @@
     | {commit | status, reference() | check_id()}
     | {rollback, reference() | check_id(), carry_on | report | abandon | resume}
     | {leave, non_neg_integer() | none}
-    | {post, pid(), direct | alias | answer, tell | ask | call | non_neg_integer(), Body :: term()}
+    | {post, pid(), direct | alias | answer, intent(), Body :: term()}
+    | {tracked_caller, Token :: non_neg_integer()}
     | {hold, Destination :: non_neg_integer(), {To :: term(), Message :: term()}}
     | {unread | last_words, pid()}
     | {buffered, pid(), boolean()}

@@ -9,6 +9,8 @@
 -include("../rewind_runtime.hrl").
 
 -define(IS_TUPLE(Term, Size, Tag), (is_tuple(Term) andalso tuple_size(Term) =:= Size andalso element(1, Term) =:= Tag)).
+-define(IS_SERVER_TIMER(M),
+    (?IS_TUPLE(M, 3, timeout) andalso is_reference(element(2, M)) andalso is_reference(element(3, M)))).
 -define(IS_STATEM_TIMER(Message),
     (?IS_TUPLE(Message, 3, timeout) andalso
         (element(3, Message) =:= timeout orelse element(3, Message) =:= state_timeout orelse
@@ -153,25 +155,30 @@ give_way(#post{from = From}) ->
 drain() ->
     drain(rewind_mailbox:inspect(message_queue_len)).
 
-%% @doc Takes out the first so many messages, wake-ups aside. What may be the timer of a gen_statem's
-%% engine stays too: only the engine can tell, and it waits for ever for one that it cancels.
+%% @doc Takes out the first so many messages, wake-ups aside. What may be the timer of a behaviour's
+%% engine stays too: only the engine can tell, and a gen_statem's waits for ever for one that it cancels.
 -spec drain(non_neg_integer()) -> [#bare{}].
 drain(Length) ->
-    drain(Length, get(?STATEM) =/= undefined).
+    drain(Length, get(?STATEM) =/= undefined, get(?GAP) =/= undefined).
 
--spec drain(non_neg_integer(), IsStatem :: boolean()) -> [#bare{}].
-drain(0, _) ->
+-spec drain(non_neg_integer(), IsStatem :: boolean(), IsBehaviour :: boolean()) -> [#bare{}].
+drain(0, _, _) ->
     [];
-drain(Length, IsStatem) ->
+drain(Length, IsStatem, IsBehaviour) ->
     receive
-        Message when not ?IS_TUPLE(Message, 2, ?WAKE), not (IsStatem andalso ?IS_STATEM_TIMER(Message)) ->
-            [#bare{message = Message, unread = true} | drain(Length - 1, IsStatem)]
+        Message when
+            not ?IS_TUPLE(Message, 2, ?WAKE),
+            not (IsStatem andalso ?IS_STATEM_TIMER(Message)),
+            not (IsBehaviour andalso ?IS_SERVER_TIMER(Message))
+        ->
+            [#bare{message = Message, unread = true} | drain(Length - 1, IsStatem, IsBehaviour)]
     after 0 -> []
     end.
 
 %% @doc Whether `drain/1' leaves the message where it is, so that it does not count as skipped.
 -spec stays(term()) -> boolean().
 stays(Message) when ?IS_STATEM_TIMER(Message) -> get(?STATEM) =/= undefined;
+stays(Message) when ?IS_SERVER_TIMER(Message) -> get(?GAP) =/= undefined;
 stays(_) -> false.
 
 -spec clock() -> integer().

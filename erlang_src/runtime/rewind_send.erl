@@ -82,9 +82,9 @@ post(To, Message) ->
             false;
         {_, Pid} when is_pid(Pid), node(Pid) =:= node() ->
             _ = is_atom(To) andalso rewind_ended:has_ended(Pid) andalso error(badarg, [To, Message]),
-            case rewind_caller:answered(Pid, Message) of
+            case rewind_caller:token(Message) of
                 none -> tell(Pid, {post, Pid, direct, intent(Message), Message});
-                {_, Tag} -> tell(Pid, {post, Pid, direct, rewind_nif:token(Tag), Message})
+                Token -> tell(Pid, {post, Pid, direct, {Token, intent(Message) =:= ask}, Message})
             end;
         {_, none} ->
             false;

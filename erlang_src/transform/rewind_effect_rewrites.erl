@@ -79,6 +79,8 @@ lookups(global) ->
         {[{whereis_name, [1]}], {plain, rewind_lookup, holder, behind}},
         {[{registered_names, [0]}], {plain, rewind_lookup, same, behind}}
     ];
+lookups(proc_lib) ->
+    [{each([get_label, initial_call, translate_initial_call], [1]), {plain, rewind_lookup, same, behind}}];
 lookups(pg) ->
     [{each([get_members, get_local_members], [1, 2]), {plain, rewind_lookup, living, behind}}];
 lookups(sys) ->

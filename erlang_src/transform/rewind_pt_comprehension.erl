@@ -47,11 +47,11 @@ parts(Node, Context) ->
     rewind_pt_ast:descend(fun(Part) -> comprehensions(Part, Context) end, Node).
 
 -spec is_known(tree()) -> boolean().
-is_known({Tag, _, _, _}) when Tag =:= generate; Tag =:= b_generate -> true;
+is_known({b_generate_strict, _, _, _}) -> false;
 is_known({zip, _, _}) -> false;
 %% A filter in some releases and an assignment in others.
 is_known({match, _, _, _}) -> false;
-is_known(Qualifier) -> not is_generator(Qualifier).
+is_known(_) -> true.
 
 -spec comprehension(tree(), context()) -> tree().
 comprehension({Kind, A, Template, [{Tag, At, Pattern, Source} | Qualifiers]} = Node, Context) when
@@ -88,19 +88,23 @@ done(Acc) -> Acc.
     Add :: fun((tree()) -> tree()), Next :: fun((tree()) -> tree()).
 qualifiers(_, [], Add, Acc, Next, _) ->
     Next(Add(Acc));
-qualifiers(A, [{b_generate, At, {bin, _, Segments} = Pattern, Source} = Generator | Rest], Add, Acc, Next, Context) ->
+qualifiers(A, [{b_generate, _, {bin, _, Segments}, _} = Generator | Rest], Add, Acc, Next, Context) ->
     case lists:all(fun takes_any_bits/1, Segments) of
         true ->
             Next(loop(A, Generator, Rest, Add, Acc, Context));
         false ->
-            %% Matching has no effects, so the compiler can do it all first, and skip by its own rules.
-            Names = rewind_pt_ast:binders(Pattern),
-            {Bind, Bits} = fresh(At, Context),
-            Matches = {lc, A, {tuple, At, [{var, At, N} || N <- Names]}, [{b_generate, At, Pattern, Bits}]},
-            List = {block, At, [{match, At, Bind, Source}, rewind_pt_ast:refresh(Names, Matches, Context)]},
-            Next(loop(A, {generate, At, {tuple, At, [{bind, At, N} || N <- Names]}, List}, Rest, Add, Acc, Context))
+            Next(loop(A, matched_first(Generator, Context), Rest, Add, Acc, Context))
     end;
-qualifiers(A, [{generate, _, _, _} = Generator | Rest], Add, Acc, Next, Context) ->
+qualifiers(A, [{m_generate, _, _, _} = Generator | Rest], Add, Acc, Next, Context) ->
+    Next(loop(A, matched_first(Generator, Context), Rest, Add, Acc, Context));
+qualifiers(A, [{m_generate_strict, At, {map_field_exact, _, Key, Value}, Source} | Rest], Add, Acc, Next, Context) ->
+    [{AnyKey, _}, {AnyValue, _}] = [fresh(At, Context), fresh(At, Context)],
+    Pair = {map_field_exact, At, AnyKey, AnyValue},
+    {_, _, _, Pairs} = matched_first({m_generate, At, Pair, Source}, [element(3, AnyKey), element(3, AnyValue)], Context),
+    Next(loop(A, {generate_strict, At, {tuple, At, [Key, Value]}, Pairs}, Rest, Add, Acc, Context));
+qualifiers(A, [{Tag, _, _, _} = Generator | Rest], Add, Acc, Next, Context) when
+    Tag =:= generate; Tag =:= generate_strict
+->
     Next(loop(A, Generator, Rest, Add, Acc, Context));
 qualifiers(A, [{guard_filter, At, Test} | Rest], Add, Acc, Next, Context) ->
     {'if', At, [
@@ -113,6 +117,18 @@ qualifiers(A, [Filter | Rest], Add, Acc, Next, Context) ->
         clause(A, [{atom, A, false}], [Next(Acc)]),
         rewind_pt_ast:raise(A, bad_filter, Context)
     ]}.
+
+%% Matching has no effects, so the compiler can do it all first, and skip by its own rules.
+-spec matched_first(Generator :: tree(), context()) -> tree().
+matched_first({_, _, Pattern, _} = Generator, Context) ->
+    matched_first(Generator, rewind_pt_ast:binders(Pattern), Context).
+
+-spec matched_first(Generator :: tree(), Names :: [atom()], context()) -> tree().
+matched_first({Tag, At, Pattern, Source}, Names, Context) ->
+    {Bind, Input} = fresh(At, Context),
+    Matches = {lc, At, {tuple, At, [{var, At, N} || N <- Names]}, [{Tag, At, Pattern, Input}]},
+    List = {block, At, [{match, At, Bind, Source}, rewind_pt_ast:refresh(Names, Matches, Context)]},
+    {generate, At, {tuple, At, [{bind, At, N} || N <- Names]}, List}.
 
 -spec takes_any_bits(tree()) -> boolean().
 takes_any_bits({bin_element, _, Value, _, Type}) ->
@@ -135,6 +151,13 @@ loop(A, {Kind, At, Pattern, Source}, Rest, Add, Acc, Context) ->
                 [
                     clause(At, [{cons, At, Pattern, BindTail}], Take),
                     clause(At, [{cons, At, Any, BindSkipped}], [Again(Skipped, SoFar)]),
+                    clause(At, [{nil, At}], [SoFar])
+                ];
+            {generate_strict, _} ->
+                Raise = rewind_pt_ast:invoke(At, never, erlang, error, [{tuple, At, [{atom, At, badmatch}, Skipped]}]),
+                [
+                    clause(At, [{cons, At, Pattern, BindTail}], Take),
+                    clause(At, [{cons, At, BindSkipped, Any}], [Raise]),
                     clause(At, [{nil, At}], [SoFar])
                 ];
             {b_generate, {bin, _, Segments}} ->

@@ -59,10 +59,7 @@ functions(gen_statem) ->
 functions(persistent_term) ->
     [{get, [0, 1, 2]}, {info, [0]}];
 functions(proc_lib) ->
-    [
-        {format, [1, 2, 3]}, {get_label, [1]}, {init_p, [3, 5]}, {initial_call, [1]}, {report_cb, [2]},
-        {set_label, [1]}, {translate_initial_call, [1]}, {wake_up, [3]}
-    ];
+    [{format, [1, 2, 3]}, {init_p, [3, 5]}, {report_cb, [2]}, {set_label, [1]}, {wake_up, [3]}];
 functions(supervisor) ->
     callbacks() ++
         [

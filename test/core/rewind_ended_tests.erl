@@ -94,6 +94,16 @@ lookups_do_not_find_it_case() ->
     end,
     ?assertEqual({lists:duplicate(5, false) ++ lists:duplicate(6, undefined), []}, after_the_end(Probe)).
 
+proc_lib_does_not_find_it_case() ->
+    Probe = fun(Pid) -> [proc_lib:initial_call(Pid), proc_lib:translate_initial_call(Pid)] end,
+    ?assertEqual({[false, {proc_lib, init_p, 5}], []}, after_the_end(Probe)).
+
+-if(?OTP_RELEASE >= 27).
+label_goes_with_it_case() ->
+    Label = fun(Pid) -> runner:run(Pid, fun() -> proc_lib:set_label(label) end) end,
+    ?assertEqual({undefined, []}, same(Label, fun(Pid, _) -> stop(Pid), proc_lib:get_label(Pid) end)).
+-endif.
+
 calls_about_it_fail_as_for_a_dead_process_case() ->
     after_the_end(fun(Pid) ->
         lists:map(fun outcome/1, [

@@ -189,18 +189,43 @@ crowd_that_gets_past_the_queue_gets_through_case() ->
 
 %% Nobody ends before all have begun again, so each turn has to let the next one in.
 crowd_that_keeps_being_taken_back_is_run_again_though_each_needs_the_next_case() ->
-    Server = log_server:start(),
+    {Test, Server} = {self(), log_server:start()},
     Members = [{log_server:start(), tally(), atomics:new(1, [])} || _ <- lists:seq(1, 12)],
-    Checks = [begin T = rewind:check(), log_server:put(Server, N), T end || N <- [1, 2, 3]],
+    Hold = fun(N) -> T = rewind:check(), log_server:add(Server, N), tell(Test, held), expect(go), rewind:rollback(T) end,
+    Holders = [begin Pid = start(fun() -> Hold(N) end), expect(held), Pid end || N <- [1, 2, 3]],
     Client = fun({Own, Runs, Seen}) ->
         client(fun() -> count(Runs), read(Own), atomics:put(Seen, 1, length(read(Server))), receive go -> done end end, #{})
     end,
     Clients = lists:map(Client, Members),
     HaveSeen = fun(N) -> until(fun() -> [atomics:get(Seen, 1) || {_, _, Seen} <- Members] =:= lists:duplicate(12, N) end) end,
-    [begin HaveSeen(N), rewind:rollback(lists:nth(N, Checks)) end || N <- [3, 2, 1]],
+    [begin HaveSeen(N), tell(lists:nth(N, Holders), go) end || N <- [3, 2, 1]],
     until(fun() -> length([again || {_, Runs, _} <- Members, counted(Runs) > 1]) >= 11 end),
     [tell(Pid, go) || Pid <- Clients],
     ?assertEqual([done], lists:usort(lists:map(fun outcome/1, Clients))).
+
+%% The pause gives the janitor a round in which it might take them for a crowd.
+transactions_that_one_process_keeps_taking_back_are_not_run_again_case() ->
+    {Test, Runs} = {self(), tally()},
+    Serve = fun Serve() -> receive probe -> Test ! ack, Serve(); finish -> done end end,
+    Workers = [client(fun() -> count(Runs), tell(Test, ready), Serve() end, #{}) || _ <- lists:seq(1, 12)],
+    [expect(ready) || _ <- Workers],
+    Probe = fun() -> [Worker ! probe || Worker <- Workers], throw([receive ack -> ok end || _ <- Workers]) end,
+    [?assertThrow([ok | _], rewind:transaction(Probe)) || _ <- lists:seq(1, 8)],
+    timer:sleep(120),
+    [Worker ! finish || Worker <- Workers],
+    ?assertEqual({[done], 12}, {lists:usort(lists:map(fun outcome/1, Workers)), counted(Runs)}).
+
+commits_that_merely_follow_a_delayed_one_are_no_chain_case() ->
+    {Test, Runs} = {self(), tally()},
+    T = rewind:check(),
+    Peer = fun() -> count(Runs), Test ! hello, expect(go), tell(Test, committing), done end,
+    Peers = [client(Peer, #{}) || _ <- [1, 2]],
+    [receive hello -> ok end || _ <- Peers],
+    rewind:commit(T),
+    [rewind:transaction(fun() -> ok end) || _ <- lists:seq(1, 70)],
+    [begin tell(Pid, go), expect(committing), blocked(Pid) end || Pid <- lists:sublist(Peers, 1)],
+    tell(lists:last(Peers), go),
+    ?assertEqual({[done, done], 2}, {lists:map(fun outcome/1, Peers), counted(Runs)}).
 
 nobody_starves_under_a_stream_of_one_request_processes_case() ->
     Servers = [log_server:start() || _ <- [1, 2]],

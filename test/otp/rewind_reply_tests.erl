@@ -13,8 +13,13 @@ to_either() -> [fun to_alias/2, fun to_pid/2].
 %% The ways in which a server gets its reply sent.
 routes(Send) ->
     Worker = spawn(fun Loop() -> receive {answer, {From, Reply}} -> Send(From, Reply), Loop() end end),
-    blocked(Worker),
-    [Send, fun(From, Reply) -> Worker ! {answer, {From, Reply}} end].
+    Runner = spawn(fun Loop() -> receive #{job := Job} -> Job(), Loop() end end),
+    lists:foreach(fun rewind_test:blocked/1, [Worker, Runner]),
+    [
+        Send,
+        fun(From, Reply) -> Worker ! {answer, {From, Reply}} end,
+        fun(From, Reply) -> Runner ! #{job => fun() -> Send(From, Reply) end} end
+    ].
 
 request(Route, Item) -> {run, fun(From, Log) -> Route(From, Item), {noreply, Log ++ [Item]} end}.
 
@@ -56,3 +61,11 @@ reaches_an_idle_caller_and_is_withdrawn_case() ->
 
 second_reply_to_the_alias_is_dropped_case() ->
     undone_and_kept(fun gen_server:call/2, fun(From, Reply) -> to_alias(From, Reply), to_alias(From, again) end).
+
+%% The peer cannot take it before it is stable, which is a cycle.
+question_with_the_shape_of_a_reply_is_still_waited_on_case() ->
+    {Test, Ref} = {self(), make_ref()},
+    Answer = fun(_) -> receive {Ref, {question, From}} -> From ! answer end end,
+    Peer = spawn(fun() -> Test ! {job, {self(), Ref}}, lists:foreach(Answer, [once]) end),
+    Ask = fun() -> receive {job, {Peer, Ref}} -> Peer ! {Ref, {question, self()}} end, receive answer -> ok end end,
+    ?assertError({rewind, {rolled_back, deadlock}}, rewind:transaction(Ask)).

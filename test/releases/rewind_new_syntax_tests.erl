@@ -10,6 +10,9 @@ programs() ->
     [
         {25, "", "maybe {ok, A} ?= s({ok, 1}), [B] ?= s(A), B else Other -> s({other, Other}) end"},
         {26, "", "#{s(K) => s(V) || K := V <- s(#{a => 1}), s(true)}"},
+        {26, "", "K = s(0), {[s({K, V}) || K := {V} <- s(#{a => {1}, b => 2})], K}"},
+        {26, "", "[s(V) || _ := V <- s(other)]"},
+        {28, "", "[s({V, K}) || K := {V} <:- s(#{1 => {1}, 2 => 2})]"},
         {27, "", "{s(~\"sigil\"), s(\"\"\"\n  text\n  \"\"\")}"},
         {28, "", "X = s(0), [s({X, Y, Z}) || X <- s([1, 2]) && Y <- s([a, b]) && <<Z>> <= s(<<7, 8>>), s(true)]"},
         {28, "", "[s(X) || X <- s([1, 2]) && _ <- s([a])]"},
@@ -34,6 +37,20 @@ new_syntax_test_() ->
     [
         {Body, {timeout, 60, fun() -> rewind_pt_fixture:in_process(fun() -> compare(Head, Body) end) end}}
      || {Release, Head, Body} <- programs(), Release =< ?OTP_RELEASE
+    ].
+
+receive_under_a_new_generator_is_resumable_case() ->
+    Generators = [{25, "_ <- [a]"}, {26, "_ := _ <- #{a => 1}"}, {28, "_ <:- [a]"}, {28, "_ := _ <:- #{a => 1}"}],
+    [
+        begin
+            Text = ["-export([f/0]). f() -> [receive {ask, From} -> From ! answer end || ", Generator, "]."],
+            Module = rewind_pt_fixture:load(instrumented, rewind_pt_fixture:forms(Text), []),
+            Server = spawn(Module, f, []),
+            Ask = fun() -> Server ! {ask, self()}, receive answer -> answered end end,
+            ?assertThrow(answered, rewind:transaction(fun() -> throw(Ask()) end)),
+            ?assertEqual(answered, rewind:transaction(Ask))
+        end
+     || {Release, Generator} <- Generators, Release =< ?OTP_RELEASE
     ].
 
 compare(Head, Body) ->

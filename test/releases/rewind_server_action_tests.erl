@@ -79,6 +79,23 @@ message_cancels_the_timer_and_a_rollback_restores_the_hibernation_case() ->
      || Time <- [?NEVER, infinity]
     ].
 
+%% The server ends speculatively with the engine's timer message in its mailbox, and then has to look through that.
+message_of_the_engines_timer_never_reaches_a_callback_case() ->
+    Server = log_server:start(),
+    Arm = fun(_, _) -> {reply, ok, [], {timeout, 100, tick}} end,
+    run(Server, Arm),
+    sys:suspend(Server),
+    T = rewind:check(),
+    gen_server:cast(Server, {run, fun(Log) -> {stop, normal, Log} end}),
+    until(fun() -> lists:keymember(timeout, 1, rewind_test:mailbox(Server)) end),
+    outside(fun() -> sys:resume(Server) end),
+    Reader = start(fun() -> plain:call(Server, read) end),
+    blocked(Reader),
+    blocked(Server),
+    rewind:rollback(T),
+    ?assertEqual([], await(Reader) -- [{info, tick}]),
+    ?assertEqual([], read(Server) -- [{info, tick}]).
+
 timer_of_a_speculative_start_fires_case() ->
     Enter = fun(Action) -> proc_lib:init_ack({ok, self()}), gen_server:enter_loop(log_server, [], [], Action) end,
     [

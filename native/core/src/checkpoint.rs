@@ -107,6 +107,11 @@ impl<T> Checkpoint<T> {
         self.options.age.unwrap_or(self.id)
     }
 
+    /// How often it has been run before, as far as that is safe to shift by.
+    pub(crate) fn reruns(&self) -> u64 {
+        self.options.attempt.saturating_sub(1).min(32)
+    }
+
     pub(crate) fn is_open(&self) -> bool {
         self.status() == Status::Open
     }

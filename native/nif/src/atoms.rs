@@ -10,7 +10,7 @@ rustler::atoms! {
     effect, shared_effect, laggard, pass_laggard, irreversible,
     let_through, active, role, untracked, busy, info, history, status, expire, stats, enlist,
     next_job, finish, shut_down, workers, log_level, panic, buffered, unread, give_way,
-    ask_turn, unwatchable, untrack, starting, last_words, overtaken,
+    ask_turn, tracked_caller, unwatchable, untrack, starting, last_words, overtaken,
 
     // Those of timers.
     deputy, act_for,

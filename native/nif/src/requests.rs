@@ -10,7 +10,7 @@ use crate::process::{park_for, store_key};
 use crate::store::respond;
 use crate::tracer::call_id;
 use crate::{ENGINE, atoms, checkpoint};
-use rewind_core::{Blocked, Hook, Intent, Mode, Ops, Pid, Place, Point, PostId, Role, Route, SegId};
+use rewind_core::{Blocked, Hook, Intent, Mode, Ops, Pid, Place, Point, PostId, Posted, Role, Route, SegId};
 use rustler::{Encoder, Env, Error, NifResult, Term};
 
 lean_nif!(run / 2);
@@ -67,6 +67,10 @@ fn serve<'a>(env: Env<'a>, ops: Ops<'_, Kept>, handle: &Handle, request: &Reques
         unread => ops.is_unread(me, request.pid(1)?).to_term(env),
         give_way => ops.give_way(me).to_term(env),
         ask_turn => ops.ask_turn(me).encode(env),
+        tracked_caller => match ops.tracked_caller(me, request.get(1)?) {
+            Ok(Some(caller)) => crate::beam::from_pid(env, caller),
+            other => other.map(drop).to_term(env),
+        },
         abandon => ops.abandon(me).to_term(env),
         adopt => match ENGINE.find(request.pid(1)?) {
             Some(parent) => ops.spawned(&parent, me.pid).to_term(env),
@@ -142,15 +146,20 @@ fn mode(request: &Request<'_>) -> NifResult<Mode> {
 fn post<'a>(env: Env<'a>, ops: Ops<'_, Kept>, me: &Me, request: &Request<'_>) -> NifResult<Term<'a>> {
     let routes = [(atoms::direct(), Route::Direct), (atoms::alias(), Route::Alias), (atoms::answer(), Route::Reply)];
     let route = request.choice(2, &routes)?;
-    let intent = match request.optional(3)? {
-        Some(token) => Intent::Reply(token),
-        None => request
-            .choice(3, &[(atoms::call(), Intent::Call), (atoms::tell(), Intent::Tell), (atoms::ask(), Intent::Ask)])?,
+    let intent = if let Ok(token) = request.get(3) {
+        Intent::Reply(token)
+    } else if request.term(3)?.is_tuple() {
+        let (token, asks) = request.get(3)?;
+        Intent::MaybeReply { token, asks }
+    } else {
+        let intents = [(atoms::call(), Intent::Call), (atoms::tell(), Intent::Tell), (atoms::ask(), Intent::Ask)];
+        request.choice(3, &intents)?
     };
     let (to, body) = (request.pid(1)?, Kept::of(me.pid, request.term(4)?));
     // A call and its reply are waited for, so nothing follows them that could get ahead.
-    let unknown = matches!(intent, Intent::Tell | Intent::Ask) && ENGINE.process(to).suspect_buffers();
+    let unknown = !matches!(intent, Intent::Call | Intent::Reply(_)) && ENGINE.process(to).suspect_buffers();
     Ok(match ops.post(me, to, route, intent, body) {
+        posted @ Ok(Posted::Bare) => posted.to_term(env),
         Ok(_) if unknown => atoms::unknown().encode(env),
         posted => posted.to_term(env),
     })

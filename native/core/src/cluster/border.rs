@@ -196,7 +196,10 @@ impl<T> Group<T> {
         let start = self.start_segment(pid, Origin::Check(id), None)?;
         let witnessed = self.segs.get(&start).filter(|seg| seg.witness == id).map(|_| start).into_iter().collect();
         ops.engine.checkpoints.insert(id, checkpoint.clone());
-        self.checks.insert(id, Check { checkpoint, handle, start, witnessed, delay: Delay::new(id), setbacks: 0 });
+        self.checks.insert(
+            id,
+            Check { checkpoint, handle, start, witnessed, delay: Delay::new(id), setbacks: Default::default() },
+        );
         ops.count(Counter::Checks, 1);
         ops.keep_patrolling();
         Some(start)

@@ -106,8 +106,18 @@ pub(crate) struct Check<T> {
     /// The segments that it is, or once was, the witness of.
     pub witnessed: SmallVec<[SegId; 4]>,
     pub delay: Delay,
-    /// How often its owner has been taken back in a crowd.
-    pub setbacks: u64,
+    pub setbacks: Setbacks,
+}
+
+/// What contention has cost a checkpoint.
+#[derive(Default)]
+pub(crate) struct Setbacks {
+    /// How often its owner has been taken back in a crowd. One process that does so again and again counts once:
+    /// it is trying things out, and no crowd is in its way.
+    pub count: u64,
+    pub last_culprit: Option<Pid>,
+    /// How often a chain behind its commit has been cut.
+    pub cuts: u64,
 }
 
 /// What has happened to a commit since it was made.

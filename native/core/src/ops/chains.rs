@@ -1,13 +1,21 @@
 //! Endless chains: a commit that keeps being delayed by ever newer checkpoints has the newest re-run.
 
-use crate::group::{Delay, Group};
+use crate::group::{Check, Delay, Group};
 use crate::{Cause, CheckId, Ops, Status};
 use std::sync::atomic::Ordering::Acquire;
 
 /// How often the patrol may find all that a delayed commit waits for replaced by newer checkpoints.
 const GENERATIONS: u32 = 3;
-/// How many newer commits it may be delayed with. Each one walks the chain, which can outgrow the patrol.
+/// How many newer commits it may wait for. Each one walks the chain, which can outgrow the patrol.
 const LINKS: usize = 64;
+
+impl<T> Check<T> {
+    /// Each cut allows twice as many, since a program may make the same long chain on every run.
+    fn is_outrun_by(&self, others: &[&Check<T>]) -> bool {
+        let newer = others.iter().filter(|other| other.checkpoint.id > self.delay.newest).count();
+        newer.checked_shr((self.setbacks.cuts + self.checkpoint.reruns()).min(64) as u32).is_some_and(|n| n > LINKS)
+    }
+}
 
 impl<T> Group<T> {
     /// The patrol's look at a delayed commit, which catches a slow chain.
@@ -30,11 +38,22 @@ impl<T> Group<T> {
         let checks = segs.filter_map(|id| self.check_at(*id));
         let delayed: Vec<_> = checks.filter(|check| check.checkpoint.status() == Status::Delayed).collect();
         let head = delayed.iter().min_by_key(|check| check.checkpoint.id)?;
-        let newer = delayed.iter().filter(|check| check.checkpoint.id > head.delay.newest);
-        (newer.count() > LINKS).then_some(head.checkpoint.id)
+        head.is_outrun_by(&delayed).then_some(head.checkpoint.id)
     }
 
-    pub(super) fn cut_chain(&mut self, ops: Ops<'_, T>, head: CheckId) {
+    /// They are no chain if all that it waits for was open before them.
+    pub(super) fn review_chain(&mut self, ops: Ops<'_, T>, head: CheckId) {
+        let Some(check) = self.checks.get(&head) else { return };
+        let is_chain = self.open_upstream(check.start).iter().any(|open| open.checkpoint.id > check.delay.newest);
+        let Some(check) = self.checks.get_mut(&head) else { return };
+        check.delay.newest = CheckId(ops.engine.last_check.load(Acquire));
+        if is_chain {
+            check.setbacks.cuts += 1;
+            self.cut_chain(ops, head);
+        }
+    }
+
+    fn cut_chain(&mut self, ops: Ops<'_, T>, head: CheckId) {
         let Some(check) = self.checks.get(&head) else { return };
         let (start, age) = (check.start, check.checkpoint.age());
         let open = self.open_upstream(start).into_iter();

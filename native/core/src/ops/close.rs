@@ -32,8 +32,14 @@ impl<T> Ops<'_, T> {
             let start = group.start_segment(pid, Origin::Check(id), None).ok_or(Error::Stable)?;
             let is_witness = group.segs.get(&start).is_some_and(|seg| seg.witness == id);
             let witnessed = is_witness.then_some(start).into_iter().collect();
-            let check =
-                Check { checkpoint: checkpoint.clone(), handle, start, witnessed, delay: Delay::new(id), setbacks: 0 };
+            let check = Check {
+                checkpoint: checkpoint.clone(),
+                handle,
+                start,
+                witnessed,
+                delay: Delay::new(id),
+                setbacks: Default::default(),
+            };
             group.checks.insert(id, check);
             group.serializes |= checkpoint.options.serializable;
             group.next_audit = group.next_audit.min(group.clock.saturating_add(checkpoint.options.max_events));
@@ -78,7 +84,7 @@ impl<T> Ops<'_, T> {
                 Some(owner) if owner.top().is_some() => {
                     // The owner hears of it as of any rollback that follows its commit.
                     if let Some(head) = chain {
-                        group.cut_chain(self, head);
+                        group.review_chain(self, head);
                     }
                     Committed::Speculative
                 }

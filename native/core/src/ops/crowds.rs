@@ -18,7 +18,7 @@ const CROWD: usize = 12;
 const SETBACKS: u64 = 3;
 /// How long a turn lasts. It doubles with each earlier one that is still running.
 const TURN: Duration = Duration::from_millis(10);
-const LONGEST_TURN: Duration = Duration::from_millis(640);
+const LONGEST_TURN: Duration = Duration::from_millis(160);
 /// The longest that a waiter sleeps between two looks, in milliseconds.
 const LONGEST_NAP: usize = 64;
 
@@ -120,13 +120,18 @@ impl<T> Ops<'_, T> {
 
 impl<T> Check<T> {
     fn has_lost_often(&self) -> bool {
-        self.setbacks + self.checkpoint.options.attempt > SETBACKS
+        self.setbacks.count + self.checkpoint.options.attempt > SETBACKS
+    }
+
+    /// Each attempt is allowed twice as many, since a program may have the same setbacks on every run.
+    fn should_start_over(&self) -> bool {
+        self.checkpoint.is_open() && self.setbacks.count >= SETBACKS << self.checkpoint.reruns()
     }
 }
 
 impl<T> Group<T> {
-    /// These processes are about to be resumed, because `dead` is undone.
-    pub(crate) fn note_setbacks(&mut self, resumed: impl Iterator<Item = Pid>, dead: &FxHashSet<SegId>) {
+    /// These processes are about to be resumed, because a checkpoint of `culprit` has undone `dead`.
+    pub(crate) fn note_setbacks(&mut self, culprit: Pid, resumed: impl Iterator<Item = Pid>, dead: &FxHashSet<SegId>) {
         if self.checks.len() < CROWD {
             return;
         }
@@ -136,8 +141,8 @@ impl<T> Group<T> {
             let (id, age, owner) = (check.checkpoint.id, check.checkpoint.age(), check.checkpoint.owner.clone());
             if dead.contains(&check.start) && check.has_lost_often() {
                 *owner.line.lock() = Some((*key.get_or_insert_with(|| self.first_server().unwrap_or(pid)), age));
-            } else if let Some(check) = self.checks.get_mut(&id) {
-                check.setbacks += 1;
+            } else if let Some(Check { setbacks, .. }) = self.checks.get_mut(&id) {
+                setbacks.count += u64::from(setbacks.last_culprit.replace(culprit) != Some(culprit));
             }
         }
     }
@@ -148,7 +153,7 @@ impl<T> Group<T> {
             return;
         }
         let transactions = self.members.keys().filter_map(|pid| self.first_transaction(*pid));
-        let losers = transactions.filter(|check| check.checkpoint.is_open() && check.setbacks >= SETBACKS);
+        let losers = transactions.filter(|check| check.should_start_over());
         let mut losers: Vec<_> = losers.map(|check| (check.checkpoint.age(), check.checkpoint.clone())).collect();
         losers.sort_unstable_by_key(|(age, _)| *age);
         let key = self.first_server();

@@ -28,6 +28,11 @@ pub enum Intent {
     Call,
     /// It answers the call with this token.
     Reply(u64),
+    /// It has the shape of an answer to this token. Unless that call is tracked, it may well be an `Ask` or a `Tell`.
+    MaybeReply {
+        token: u64,
+        asks: bool,
+    },
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -128,7 +133,7 @@ impl<T> Group<T> {
         body: T,
     ) -> Result<Posted, Error> {
         let from = self.enter_speculative(ops, pid)?;
-        if let Intent::Reply(token) = intent
+        if let Intent::Reply(token) | Intent::MaybeReply { token, .. } = intent
             && let Some(caller) = self.answer_tracked(from, CallId { caller: to, token })
         {
             if !self.tapes.is_empty() {
@@ -137,13 +142,13 @@ impl<T> Group<T> {
             return Ok(Posted::Bare);
         }
         let opens_transaction = intent == Intent::Call && self.has_only_begun(pid);
-        if matches!(intent, Intent::Ask | Intent::Call)
+        if matches!(intent, Intent::Ask | Intent::Call | Intent::MaybeReply { asks: true, .. })
             && let Some(sender) = self.members.get_mut(&pid)
         {
             sender.ask(to);
         }
         let posted = self.post(ops, from, to, route, opens_transaction, body);
-        if matches!(intent, Intent::Reply(_))
+        if matches!(intent, Intent::Reply(_) | Intent::MaybeReply { .. })
             && let Some(receiver) = self.members.get_mut(&to)
         {
             receiver.last_reply = Some(PostId(receiver.process.last_serial()));

@@ -3,7 +3,7 @@
 //! The request arrives bare, and its server makes a post of it by its [stamp](crate::stamp). The
 //! reply has to leave bare, so the step that called joins whatever the reply depends on.
 
-use crate::group::{Group, Showing, TrackedCall};
+use crate::group::{Group, LARGE, Showing, TrackedCall};
 use crate::stamp::Stamp;
 use crate::{CallId, Error, Ops, Pid, PostId, Process, Role, Route, SegId, Work};
 use std::sync::Arc;
@@ -51,6 +51,15 @@ impl<T> Ops<'_, T> {
             }
             (posted, _) => posted,
         }
+    }
+
+    /// Who has made the tracked call with this token, for a process that is about to answer it.
+    pub fn tracked_caller(self, process: &Process<T>, token: u64) -> Result<Option<Pid>, Error> {
+        self.in_group(process, |group| {
+            self.afford(|| group.tracked.len() > 8 * LARGE)?;
+            let mut open = group.tracked.iter().filter(|(id, call)| id.token == token && !call.is_answered);
+            Ok(open.next().map(|(id, _)| id.caller))
+        })
     }
 
     /// Ends the undone call of a helper.
