@@ -19,6 +19,8 @@ aim({Killer, _, _, _}, Victim) ->
 
 %% Ends the caller's time slice at the chosen point, which lets the killer in.
 mark(Mark, {Killer, Mark, Reductions, _}) ->
+    %% A collection inside the mark would take more reductions than it may.
+    garbage_collect(),
     erlang:yield(),
     put(?MODULE, marked),
     Killer ! {strike, self(), reductions(self())},
