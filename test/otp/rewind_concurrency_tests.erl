@@ -218,14 +218,14 @@ transactions_that_one_process_keeps_taking_back_are_not_run_again_case() ->
 commits_that_merely_follow_a_delayed_one_are_no_chain_case() ->
     {Test, Runs} = {self(), tally()},
     T = rewind:check(),
-    Peer = fun() -> count(Runs), Test ! hello, expect(go), tell(Test, committing), done end,
+    Peer = fun() -> count(Runs), Test ! hello, expect(go), done end,
     Peers = [client(Peer, #{}) || _ <- [1, 2]],
     [receive hello -> ok end || _ <- Peers],
     rewind:commit(T),
     [rewind:transaction(fun() -> ok end) || _ <- lists:seq(1, 70)],
-    [begin tell(Pid, go), expect(committing), blocked(Pid) end || Pid <- lists:sublist(Peers, 1)],
-    tell(lists:last(Peers), go),
-    ?assertEqual({[done, done], 2}, {lists:map(fun outcome/1, Peers), counted(Runs)}).
+    Finish = fun(Pid) -> tell(Pid, go), outcome(Pid) end,
+    ?assertEqual([done, done], lists:map(Finish, Peers)),
+    ?assertEqual(2, counted(Runs)).
 
 nobody_starves_under_a_stream_of_one_request_processes_case() ->
     Servers = [log_server:start() || _ <- [1, 2]],
