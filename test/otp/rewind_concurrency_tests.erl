@@ -216,6 +216,9 @@ transactions_that_one_process_keeps_taking_back_are_not_run_again_case() ->
     ?assertEqual({[done], 12}, {lists:usort(lists:map(fun outcome/1, Workers)), counted(Runs)}).
 
 commits_that_merely_follow_a_delayed_one_are_no_chain_case() ->
+    [follow_a_delayed_commit(Order) || Order <- [fun lists:sort/1, fun lists:reverse/1]].
+
+follow_a_delayed_commit(Order) ->
     {Test, Runs} = {self(), tally()},
     T = rewind:check(),
     Peer = fun() -> count(Runs), Test ! hello, expect(go), done end,
@@ -224,7 +227,7 @@ commits_that_merely_follow_a_delayed_one_are_no_chain_case() ->
     rewind:commit(T),
     [rewind:transaction(fun() -> ok end) || _ <- lists:seq(1, 70)],
     Finish = fun(Pid) -> tell(Pid, go), outcome(Pid) end,
-    ?assertEqual([done, done], lists:map(Finish, Peers)),
+    ?assertEqual([done, done], lists:map(Finish, Order(Peers))),
     ?assertEqual(2, counted(Runs)).
 
 nobody_starves_under_a_stream_of_one_request_processes_case() ->
