@@ -221,13 +221,18 @@ commits_that_merely_follow_a_delayed_one_are_no_chain_case() ->
 follow_a_delayed_commit(Order) ->
     {Test, Runs} = {self(), tally()},
     T = rewind:check(),
-    Peer = fun() -> count(Runs), Test ! hello, expect(go), done end,
+    Peer = fun() -> count(Runs), Test ! hello, receive go -> tell(Test, committing) end, done end,
     Peers = [client(Peer, #{}) || _ <- [1, 2]],
     [receive hello -> ok end || _ <- Peers],
     rewind:commit(T),
     [rewind:transaction(fun() -> ok end) || _ <- lists:seq(1, 70)],
-    Finish = fun(Pid) -> tell(Pid, go), outcome(Pid) end,
-    ?assertEqual([done, done], lists:map(Finish, Order(Peers))),
+    [First, Second] = Order(Peers),
+    First ! go,
+    expect(committing),
+    blocked(First),
+    Second ! go,
+    expect(committing),
+    ?assertEqual([done, done], lists:map(fun outcome/1, Peers)),
     ?assertEqual(2, counted(Runs)).
 
 nobody_starves_under_a_stream_of_one_request_processes_case() ->
