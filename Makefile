@@ -1,6 +1,6 @@
 # `make demo` and `make test` install what is missing on Debian. `rebar3 compile` never does.
 
-.PHONY: all setup compile demo test lint dialyzer viewer figure clean
+.PHONY: all setup compile demo test test-native test-beam lint dialyzer viewer figure clean
 
 all: compile
 
@@ -17,9 +17,14 @@ demo: compile
 demo-cluster: compile
 	@sh scripts/run-example.sh cluster examples/bank/account.erl
 
-test: setup
+test: test-native test-beam
+
+test-native: setup
 	@sh scripts/setup.sh browser
 	cargo test --locked --workspace
+
+test-beam: setup
+	@sh scripts/setup.sh browser
 	rebar3 eunit
 	mix test --warnings-as-errors
 	elixir test/install/install_test.exs
