@@ -103,9 +103,10 @@ outlives_owner(Id) ->
             _ = is_due(Id) andalso rewind_ended:delegate(info(Id, owner), fun() -> ok end),
             rewind_history:sync(),
             #state{stash = Stash, view = View} = rewind_state:read(),
-            case [Message || #post{kind = {alias, Ref}, message = Message} <- Stash ++ View, Ref =:= Id] of
-                [Transfer | _] -> inherit(Id, Transfer), is_tuple(rewind_send:send(self(), Transfer));
-                [] -> inherit_silently(Id, info(Id, owner)) =:= ok
+            Transfers = [{Table, Message} || #post{kind = {alias, Table}, message = Message} <- Stash ++ View],
+            case lists:keyfind(Id, 1, Transfers) of
+                {_, Transfer} -> inherit(Id, Transfer), is_tuple(rewind_send:send(self(), Transfer));
+                false -> inherit_silently(Id, info(Id, owner)) =:= ok
             end;
         Heir ->
             is_pid(Heir) andalso is_process_alive(Heir) andalso not rewind_ended:has_ended(Heir)
