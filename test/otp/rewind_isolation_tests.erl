@@ -17,6 +17,51 @@ write_between_two_failures_stays_behind_the_read_case() ->
      || Outer <- [[fails], [fails, fails], [fails, commits], [fails, {worker, node()}]]
     ].
 
+%% The server takes the write before the first read, and applies it, on a stable message, before the second.
+write_that_is_put_off_comes_after_the_reads_of_a_nested_failure_case() ->
+    {Test, Server, Once} = {self(), log_server:start(), tally()},
+    Serializable = fun(Fun) -> start(fun() -> rewind:transaction(Fun, #{isolation => serializable}) end) end,
+    PutOff = fun(From, Log) -> put(writer, From), tell(Test, taken), {noreply, Log} end,
+    Apply = fun(Log) -> gen_server:reply(get(writer), ok), tell(Test, applied), {noreply, Log ++ [written]} end,
+    Peek = fun() -> write_skew:under([fails], fun() -> log_server:read(Server) end) end,
+    Writer = Serializable(fun() -> log_server:run(Server, PutOff) end),
+    expect(taken),
+    Reader = Serializable(fun() ->
+        First = Peek(),
+        count(Once) =:= 1 andalso begin tell(Test, peeked), expect(go) end,
+        {First, Peek()}
+    end),
+    expect(peeked),
+    gen_server:cast(Server, {run, Apply}),
+    expect(applied),
+    tell(Reader, go),
+    ?assertEqual({ok, {[written], [written]}}, {await(Writer), await(Reader)}).
+
+%% The teller's nested transaction keeps being taken back, by a checkpoint that it reads from.
+transaction_that_an_older_one_is_calling_does_not_give_way_case() ->
+    {Test, Account, Teller, Runs} = {self(), log_server:start(), log_server:start(), tally()},
+    Options = #{isolation => serializable},
+    Older = start(fun() ->
+        rewind:transaction(fun() -> tell(Test, begun), expect(go), tell(Test, calling), log_server:read(Teller) end, Options)
+    end),
+    expect(begun),
+    %% An uninstrumented call joins what it reads, so each rollback takes it back to the nested check.
+    Nested = fun() ->
+        tell(Test, ready),
+        expect(step) =:= read andalso begin plain:call(Account, read), tell(Test, seen), receive never -> ok end end
+    end,
+    Work = fun() -> count(Runs), tell(Test, working), rewind:transaction(Nested) end,
+    gen_server:cast(Teller, {run, fun(Log) -> rewind:transaction(Work, Options), {noreply, Log} end}),
+    expect(working),
+    tell(Older, go),
+    expect(calling),
+    blocked(Older),
+    Step = fun(What) -> expect(ready), tell(Teller, {step, What}) end,
+    Setback = fun() -> log_server:put(Account, undone), Step(read), throw(expect(seen)) end,
+    [?assertThrow(seen, rewind:transaction(Setback)) || _ <- lists:seq(1, 6)],
+    Step(finish),
+    ?assertEqual({[], 1}, {await(Older), counted(Runs)}).
+
 %% A round takes three checks, if nothing is run again.
 crowd_that_begins_with_a_nested_failure_takes_turns_case() ->
     #{checks := Before} = rewind:stats(),

@@ -172,7 +172,13 @@ impl<T> Group<T> {
 
     /// Begins a step that only a speculative process takes, and gives its current segment.
     pub fn enter_speculative(&mut self, ops: Ops<'_, T>, pid: Pid) -> Result<SegId, Error> {
-        self.enter(ops, pid)?.top().ok_or(Error::Stable)
+        let member = self.enter(ops, pid)?;
+        let top = member.top().ok_or(Error::Stable)?;
+        // A timer or a stable message can make it act on a request that it took before it was read.
+        if !member.readers.is_empty() {
+            self.follow_readers(top);
+        }
+        Ok(top)
     }
 
     pub fn top(&self, pid: Pid) -> Option<SegId> {

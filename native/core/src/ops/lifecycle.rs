@@ -1,7 +1,7 @@
 //! Processes that start, end or die while speculative.
 
 use crate::group::{Direction, Group, Mode, Origin, Step, Through};
-use crate::{Cause, CheckId, Error, Left, Ops, Pid, Place, Point, Process, Route, SegId, Taken, Work};
+use crate::{Cause, CheckId, Error, Left, Ops, Pid, Place, Point, PostId, Process, Route, SegId, Taken, Work};
 use rustc_hash::FxHashSet;
 use std::iter::successors;
 use std::sync::Arc;
@@ -178,7 +178,20 @@ impl<T> Group<T> {
         member.process.dead.store(true, Release);
         self.unblock(pid);
         self.lose(ops, pid);
+        self.withdraw_replies(ops, pid);
         self.touch(pid);
+    }
+
+    /// What is sealed outlives the death, but its callers have seen that, and would take a reply for a stray message.
+    fn withdraw_replies(&mut self, ops: Ops<'_, T>, dead: Pid) {
+        let segs = self.members.get(&dead).into_iter().flat_map(|member| &member.segs);
+        let events = segs.filter_map(|id| self.segs.get(id)).flat_map(|seg| &seg.events);
+        let sends =
+            events.filter_map(|event| if let Step::Send { to, id } = event.step { Some((to, id)) } else { None });
+        let route = |(to, id): &(Pid, PostId)| Some(self.members.get(to)?.inbox.get(id)?.route);
+        for (to, id) in sends.filter(|send| route(send) == Some(Route::Reply)).collect::<Vec<_>>() {
+            self.withdraw(ops, to, id);
+        }
     }
 
     pub(crate) fn lose(&mut self, ops: Ops<'_, T>, pid: Pid) {

@@ -34,7 +34,7 @@ impl<T> Ops<'_, T> {
             let has_moved = std::mem::replace(&mut waiter.turns, receiver.turns) != receiver.turns;
             waiter.stalls = if has_moved { 0 } else { waiter.stalls + 1 };
             let for_crowd = (crowd / CROWD).checked_ilog(4).map_or(0, |more| STALLS + u64::from(more));
-            let patience = for_crowd + waiter.reruns.min(STALLS);
+            let patience = for_crowd + waiter.reruns.min(2 * STALLS);
             let goes = must || waiter.stalls > patience;
             if goes {
                 group.dequeue(self, (to, id));

@@ -11,14 +11,16 @@ use rustc_hash::FxHashSet;
 const NEAR: usize = 64;
 /// Up to this many rivals lose one at a time.
 const TANGLE: usize = 8;
+/// How often a checkpoint gives way. The older one may be waiting for it in a way that nobody can see.
+const COURTESIES: u64 = 32;
 
 impl<T> Ops<'_, T> {
     /// The process keeps being taken back to a check, and is about to back off. Under a serializable
     /// checkpoint it must not, since its rivals would wait for it meanwhile, and overtake it. So the
-    /// oldest goes straight on, and any other is re-run whole. False if it is under none.
+    /// oldest goes straight on, and any other is re-run whole, unless it is waited for. False if it is under none.
     pub fn give_way(self, process: &Process<T>) -> Result<bool, Error> {
         self.in_group(process, |group| {
-            group.enter(self, process.pid)?;
+            let is_awaited = group.enter(self, process.pid)?.awaited > 0;
             if !group.serializes {
                 return Ok(false);
             }
@@ -28,7 +30,9 @@ impl<T> Ops<'_, T> {
             let Some(outer) = own.min_by_key(|check| check.start) else { return Ok(false) };
             let is_older = |rival: &Check<T>| rival.checkpoint.age() < outer.checkpoint.age();
             let enclosing = group.enclosing(outer.start);
-            if group.is_resumable(outer.start)
+            if !is_awaited
+                && outer.checkpoint.options.attempt <= COURTESIES
+                && group.is_resumable(outer.start)
                 && serializable().any(|rival| is_older(rival) && !enclosing.contains(&rival.start))
             {
                 group.fail(self, outer.checkpoint.id, Cause::Dependency);
@@ -144,7 +148,7 @@ impl<T> Group<T> {
         }
     }
 
-    /// Orders a segment that has taken a post behind the readers of its process.
+    /// Orders a segment that takes a step behind the readers of its process.
     pub(crate) fn follow_readers(&mut self, id: SegId) {
         for reader in self.members.get(&id.pid).map(|member| member.readers.clone()).unwrap_or_default() {
             self.link(reader, id, false);
