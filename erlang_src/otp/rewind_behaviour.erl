@@ -105,8 +105,9 @@ next(Place, Resume) ->
                     self() ! Message,
                     next(Place, Resume);
                 false ->
+                    %% Taking it may show the masking step to be stable, and the mask then goes without finding it.
                     rewind_mailbox:consume_bare(Bare, first),
-                    case rewind_mailbox:is_visible(Bare, rewind_state:read()) of
+                    case rewind_mailbox:is_visible(Bare, State) of
                         true -> {message, Message};
                         false -> next(Place, Resume)
                     end

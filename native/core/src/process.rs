@@ -60,6 +60,7 @@ pub struct Process<T> {
     pub(crate) laggards: Mutex<Awaited>,
     /// The line that it has to wait in before it runs its transaction again, and the age of that.
     pub(crate) line: Mutex<Option<(Pid, crate::CheckId)>>,
+    pub(crate) standing_back: Mutex<Option<crate::ops::StandingBack<T>>>,
     /// It has segments. Changed only under the lock of its group.
     pub(crate) speculative: AtomicBool,
     pub(crate) issued: Mutex<Issued<T>>,
@@ -96,6 +97,7 @@ impl<T> Process<T> {
             restoring: AtomicBool::new(false),
             laggards: Mutex::default(),
             line: Mutex::default(),
+            standing_back: Mutex::default(),
             speculative: AtomicBool::new(false),
             issued: Mutex::default(),
             last_watched: AtomicU64::new(0),

@@ -96,6 +96,7 @@ impl<T> Group<T> {
         self.hold_back(&pids, &dead, owner, cause);
         let is_resumed = |pid: &Pid| *pid != owner || mode == Mode::Resume && cause.is_transient();
         self.note_setbacks(owner, pids.iter().copied().filter(is_resumed), &dead);
+        self.have_stand_back(pids.iter().copied().filter(is_resumed), &dead);
 
         let reader = self.reader_of(start, mode);
         if let Some(reader) = reader {

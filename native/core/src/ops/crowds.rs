@@ -79,9 +79,10 @@ impl<T> Ops<'_, T> {
     /// The process is about to open its transaction again. Gives the milliseconds after which it has to ask again,
     /// or 0 if it may go on.
     pub fn ask_turn(self, process: &Process<T>) -> usize {
-        let Some((key, age)) = *process.line.lock() else { return 0 };
         // It is in a group if it has a history or a post, and then others may be waiting for it.
         let is_needed = process.group.lock().is_some();
+        let nap = process.stands_back(is_needed);
+        let Some((key, age)) = process.line.lock().filter(|_| nap == 0) else { return nap };
         let mut lines = self.engine.lines.lock();
         if is_needed {
             lines.entry(key).and_modify(|line| _ = line.waiting.remove(&(age, process.pid)));
@@ -164,7 +165,7 @@ impl<T> Group<T> {
     }
 
     /// The transaction that the history of the process begins with, if that can be re-run.
-    fn first_transaction(&self, pid: Pid) -> Option<&Check<T>> {
+    pub(super) fn first_transaction(&self, pid: Pid) -> Option<&Check<T>> {
         let start = *self.members.get(&pid)?.segs.front()?;
         self.check_at(start).filter(|check| check.checkpoint.options.transaction && self.is_resumable(start))
     }

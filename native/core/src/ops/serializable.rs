@@ -13,6 +13,8 @@ const NEAR: usize = 64;
 const TANGLE: usize = 8;
 /// How often a checkpoint gives way. The older one may be waiting for it in a way that nobody can see.
 const COURTESIES: u64 = 32;
+/// How often one that is waited for loses to older ones.
+const LOSSES: u64 = 8;
 
 impl<T> Ops<'_, T> {
     /// The process keeps being taken back to a check, and is about to back off. Under a serializable
@@ -70,7 +72,12 @@ impl<T> Group<T> {
     /// calls, so a large tangle loses all but its oldest at once, youngest first.
     fn serialization_victims(&self, id: CheckId) -> Vec<CheckId> {
         let mut tangle = self.tangle(id).unwrap_or_default();
-        tangle.sort_unstable_by_key(|check| std::cmp::Reverse(check.checkpoint.age()));
+        // One that keeps losing while it is waited for may be what keeps the older ones from ending.
+        let is_in_the_way = |check: &Check<T>| {
+            check.checkpoint.reruns() > LOSSES
+                && self.members.get(&check.start.pid).is_some_and(|owner| owner.awaited > 0)
+        };
+        tangle.sort_unstable_by_key(|check| (is_in_the_way(check), std::cmp::Reverse(check.checkpoint.age())));
         let count = if tangle.len() > TANGLE { tangle.len() - 1 } else { 1 };
         tangle.iter().take(count).map(|check| check.checkpoint.id).collect()
     }
