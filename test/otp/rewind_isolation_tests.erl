@@ -62,6 +62,24 @@ transaction_that_an_older_one_is_calling_does_not_give_way_case() ->
     Step(finish),
     ?assertEqual({[], 1}, {await(Older), counted(Runs)}).
 
+%% The teller reads the older one's write, and then answers it. No re-run of the teller alone can change that order.
+cycle_that_only_the_older_can_break_is_broken_case() ->
+    {Test, Account, Teller, Once} = {self(), log_server:start(), log_server:start(), tally()},
+    Options = #{isolation => serializable},
+    Work = fun() -> tell(Test, working), log_server:read(Account) end,
+    Begin = fun(Log) -> gen_server:cast(self(), {run, fun(_) -> {noreply, rewind:transaction(Work, Options)} end}), {noreply, Log} end,
+    Pause = fun() -> count(Once) =:= 1 andalso begin tell(Test, written), expect(go) end end,
+    Older = start(fun() ->
+        rewind:transaction(fun() -> log_server:put(Account, older), Pause(), log_server:read(Teller) end, Options)
+    end),
+    expect(written),
+    T = rewind:check(),
+    gen_server:cast(Teller, {run, Begin}),
+    expect(working),
+    rewind:commit(T),
+    tell(Older, go),
+    ?assertEqual({[], [older]}, {await(Older), log_server:read(Account)}).
+
 %% A round takes three checks, if nothing is run again.
 crowd_that_begins_with_a_nested_failure_takes_turns_case() ->
     #{checks := Before} = rewind:stats(),

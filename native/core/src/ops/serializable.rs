@@ -4,8 +4,9 @@
 //! a path from that one's check to its commit. None of them can have settled before that.
 
 use crate::group::{Check, Direction, Edge, Group, Mode, Through};
-use crate::{Cause, CheckId, Error, Ops, Pid, Process, SegId};
+use crate::{Cause, CheckId, Checkpoint, Error, Ops, Pid, Process, SegId};
 use rustc_hash::FxHashSet;
+use std::cmp::Reverse;
 
 /// The search for a victim is quadratic in the history behind a commit, at worst.
 const NEAR: usize = 64;
@@ -13,8 +14,8 @@ const NEAR: usize = 64;
 const TANGLE: usize = 8;
 /// How often a checkpoint gives way. The older one may be waiting for it in a way that nobody can see.
 const COURTESIES: u64 = 32;
-/// How often one that is waited for loses to older ones.
-const LOSSES: u64 = 8;
+/// So many attempts put a checkpoint ahead of older ones.
+const LOSSES: u64 = 16;
 
 impl<T> Ops<'_, T> {
     /// The process keeps being taken back to a check, and is about to back off. Under a serializable
@@ -72,12 +73,9 @@ impl<T> Group<T> {
     /// calls, so a large tangle loses all but its oldest at once, youngest first.
     fn serialization_victims(&self, id: CheckId) -> Vec<CheckId> {
         let mut tangle = self.tangle(id).unwrap_or_default();
-        // One that keeps losing while it is waited for may be what keeps the older ones from ending.
-        let is_in_the_way = |check: &Check<T>| {
-            check.checkpoint.reruns() > LOSSES
-                && self.members.get(&check.start.pid).is_some_and(|owner| owner.awaited > 0)
-        };
-        tangle.sort_unstable_by_key(|check| (is_in_the_way(check), std::cmp::Reverse(check.checkpoint.age())));
+        // The cycle may be one that only a re-run of the older can break, as when that calls the younger's owner.
+        let rank = |checkpoint: &Checkpoint<T>| (checkpoint.options.attempt / LOSSES, Reverse(checkpoint.age()));
+        tangle.sort_unstable_by_key(|check| rank(&check.checkpoint));
         let count = if tangle.len() > TANGLE { tangle.len() - 1 } else { 1 };
         tangle.iter().take(count).map(|check| check.checkpoint.id).collect()
     }
