@@ -28,6 +28,7 @@ lint: setup
 	cargo fmt --all --check
 	cargo clippy --locked --workspace --all-targets -- -D warnings
 	rebar3 as lint compile
+	escript scripts/layers.escript erlang_src _build/lint/lib/rewind/ebin test bench examples scripts
 	@mkdir -p _build/lint/examples
 	erlc -Werror +warn_missing_spec_all -pa _build/lint/lib/rewind/ebin -o _build/lint/examples examples/*/*.erl
 	rebar3 as test xref

@@ -12,7 +12,11 @@ run() ->
     Compile = fun(Options) ->
         fun() ->
             {Micros, Beams} = timer:tc(fun() -> [compile:forms(Forms, Options) || Forms <- Sources] end),
-            {Micros div 1000, lists:sum([code_size(Beam) || {ok, _, Beam} <- Beams]), length([ok || {ok, _, _} <- Beams])}
+            {
+                Micros div 1000,
+                lists:sum([code_size(Beam) || {ok, _, Beam} <- Beams]),
+                length([ok || {ok, _, _} <- Beams])
+            }
         end
     end,
     Rounds = bench_harness:interleave(3, [Compile([{parse_transform, rewind_transform}]), Compile([])]),

@@ -1,7 +1,10 @@
 %% @doc Measuring: every figure is a ratio within one run, the median of interleaved repeats.
 -module(bench_harness).
 
--export([heading/1, compare/4, interleave/2, report/3, note/3, median/1, time/1, isolated/1, parallel/2, stop/1, at_rest/0, memory/0]).
+-export([
+    heading/1, compare/4, interleave/2, report/3, note/3, median/1, time/1, isolated/1, parallel/2, stop/1, at_rest/0,
+    memory/0
+]).
 -export([live_bytes/0, long_schedules/1]).
 -export_type([target/0]).
 
@@ -88,7 +91,10 @@ at_rest() ->
 -spec live_bytes() -> pos_integer().
 live_bytes() ->
     _ = memory(),
-    Heaps = [proplists:get_value(recent_size, Info) || Pid <- processes(), {_, Info} <- [process_info(Pid, garbage_collection_info)]],
+    Heaps = [
+        proplists:get_value(recent_size, Info)
+     || Pid <- processes(), {_, Info} <- [process_info(Pid, garbage_collection_info)]
+    ],
     erlang:memory(system) + lists:sum(Heaps) * erlang:system_info(wordsize).
 
 %% @doc Also gives each run of over 1 ms on a normal scheduler, with where it began and ended.
@@ -103,7 +109,10 @@ long_schedules(Fun) ->
     Collector ! done,
     receive
         {'DOWN', Monitor, _, _, {messages, Reports}} ->
-            {Result, [{proplists:get_value(timeout, Info), [MFA || {_, {_, _, _} = MFA} <- Info]} || {monitor, _, long_schedule, Info} <- Reports]}
+            {Result, [
+                {proplists:get_value(timeout, Info), [MFA || {_, {_, _, _} = MFA} <- Info]}
+             || {monitor, _, long_schedule, Info} <- Reports
+            ]}
     end.
 
 %% @doc The bytes of the BEAM's own allocations, and of the whole OS process (Linux only).

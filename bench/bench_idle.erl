@@ -34,7 +34,9 @@ messaging(Call, PingPong, Spawn) ->
 
 -spec twins(string(), bench_harness:target(), pos_integer(), fun((module(), pos_integer()) -> term())) -> ok.
 twins(Name, Target, N, Work) ->
-    Each = fun(M) -> fun() -> bench_harness:isolated(fun() -> bench_harness:time(fun() -> Work(M, N) end) / N end) end end,
+    Each = fun(M) ->
+        fun() -> bench_harness:isolated(fun() -> bench_harness:time(fun() -> Work(M, N) end) / N end) end
+    end,
     Rounds = bench_harness:interleave(41, [Each(bench_instrumented), Each(bench_plain)]),
     bench_harness:report(Name, Target, [{Subject, Baseline} || [Subject, Baseline] <- Rounds]).
 

@@ -9,22 +9,39 @@
 run() ->
     bench_harness:heading("100,000 processes, against 10,000 (us to close)"),
     _ = [
-        tenth(io_lib:format("~p of a ~p", [Close, Shape]), 100000, fun(N) -> spread(Shape, N, Close, fun(Fun) -> Fun() end) end)
+        tenth(io_lib:format("~p of a ~p", [Close, Shape]), 100000, fun(N) ->
+            spread(Shape, N, Close, fun(Fun) -> Fun() end)
+        end)
      || Shape <- [fan_out, chain], Close <- [commit, rollback]
     ],
 
     bench_harness:heading("1,000 nested checkpoints, and 1,000,000 events in one, against a tenth (us, bytes)"),
-    _ = [tenth(io_lib:format("nested, ~p", [Order]), 1000, fun(N) -> nest(N, Order, fun bench_harness:time/1) div 1000 end) || Order <- [commit, rollback, commit_outermost_first]],
-    _ = [tenth(io_lib:format("events, ~p", [Close]), 1000000, fun(N) -> bench_harness:time(fun() -> events(N, Close, fun() -> ok end) end) div 1000 end) || Close <- [commit, rollback]],
+    _ = [
+        tenth(io_lib:format("nested, ~p", [Order]), 1000, fun(N) ->
+            nest(N, Order, fun bench_harness:time/1) div 1000
+        end)
+     || Order <- [commit, rollback, commit_outermost_first]
+    ],
+    _ = [
+        tenth(io_lib:format("events, ~p", [Close]), 1000000, fun(N) ->
+            bench_harness:time(fun() -> events(N, Close, fun() -> ok end) end) div 1000
+        end)
+     || Close <- [commit, rollback]
+    ],
     memory(),
 
     bench_harness:heading("Normal schedulers during the rollback of 100,000 processes"),
-    _ = [bench_harness:isolated(fun() -> spread(Shape, 100000, rollback, fun(Close) -> watch(Shape, Close) end) end) || Shape <- [fan_out, chain]],
+    _ = [
+        bench_harness:isolated(fun() -> spread(Shape, 100000, rollback, fun(Close) -> watch(Shape, Close) end) end)
+     || Shape <- [fan_out, chain]
+    ],
     ok.
 
 -spec tenth(io_lib:chars(), pos_integer(), fun((pos_integer()) -> number())) -> ok.
 tenth(Name, Size, Measure) ->
-    Rounds = bench_harness:interleave(5, [fun() -> bench_harness:isolated(fun() -> Measure(N) end) end || N <- [Size, Size div 10]]),
+    Rounds = bench_harness:interleave(
+        5, [fun() -> bench_harness:isolated(fun() -> Measure(N) end) end || N <- [Size, Size div 10]]
+    ),
     bench_harness:report(Name, {at_most, 12}, [{Whole, Tenth} || [Whole, Tenth] <- Rounds]).
 
 %% Touches the processes under one checkpoint, and times the closing of it.
@@ -37,7 +54,9 @@ spread(Shape, Count, Close, Around) ->
                 All = [Start(none) || _ <- lists:seq(1, Count)],
                 {All, All};
             chain ->
-                All = lists:foldl(fun(_, [Next | _] = Later) -> [Start(Next) | Later] end, [Start(none)], lists:seq(2, Count)),
+                All = lists:foldl(
+                    fun(_, [Next | _] = Later) -> [Start(Next) | Later] end, [Start(none)], lists:seq(2, Count)
+                ),
                 {All, [hd(All)]}
         end,
     0 = touches(Pids),
@@ -55,7 +74,8 @@ touches(Pids) ->
     lists:sum([begin Pid ! {count, self()}, receive {count, Count} -> Count end end || Pid <- Pids]).
 
 %% Each checkpoint adds one to the balance.
--spec nest(pos_integer(), commit | rollback | commit_outermost_first, Measure :: fun((fun(() -> term())) -> Result)) -> Result.
+-spec nest(pos_integer(), commit | rollback | commit_outermost_first, Measure :: fun((fun(() -> term())) -> Result)) ->
+    Result.
 nest(Depth, Order, Measure) ->
     Server = bench_instrumented:start(fun() -> none end),
     Result = Measure(fun() ->
@@ -91,7 +111,10 @@ events(Count, Close, Full) ->
 
 -spec memory() -> ok.
 memory() ->
-    Growth = fun(Grow) -> Before = bench_harness:live_bytes(), Grow(fun() -> bench_harness:live_bytes() - Before end) end,
+    Growth = fun(Grow) ->
+        Before = bench_harness:live_bytes(),
+        Grow(fun() -> bench_harness:live_bytes() - Before end)
+    end,
     Nested = fun(Depth) ->
         Server = bench_instrumented:start(fun() -> none end),
         Bytes = Growth(fun(Grown) -> [T | _] = open(Depth, Server), Used = Grown(), rewind:rollback(T), Used end),
@@ -101,14 +124,22 @@ memory() ->
     Events = fun(Count) -> Growth(fun(Grown) -> events(Count, commit, Grown) end) end,
     tenth("nested, memory", 1000, Nested),
     tenth("events, memory", 1000000, Events),
-    bench_harness:note("bytes per event, messages included", "~b", [bench_harness:isolated(fun() -> Events(1000000) end) div 1000000]).
+    bench_harness:note(
+        "bytes per event, messages included", "~b", [bench_harness:isolated(fun() -> Events(1000000) end) div 1000000]
+    ).
 
 %% Any process that keeps a normal scheduler for over 1 ms is reported, in a NIF or not.
 -spec watch(atom(), fun(() -> Result)) -> Result.
 watch(Shape, Close) ->
     {Result, Long} = bench_harness:long_schedules(Close),
-    InNif = [Millis || {Millis, Places} <- Long, lists:keymember(rewind_nif, 1, Places) orelse lists:keymember(rewind_engine, 1, Places)],
-    bench_harness:note(io_lib:format("~p: runs over 1 ms; those at a NIF call", [Shape]), "~b; ~w", [length(Long), InNif]),
+    InNif = [
+        Millis
+     || {Millis, Places} <- Long,
+        lists:keymember(rewind_nif, 1, Places) orelse lists:keymember(rewind_engine, 1, Places)
+    ],
+    bench_harness:note(
+        io_lib:format("~p: runs over 1 ms; those at a NIF call", [Shape]), "~b; ~w", [length(Long), InNif]
+    ),
     Result.
 
 %% @doc Ten minutes of contended transfers, or as many as the environment variable MINUTES says.
@@ -124,7 +155,11 @@ endurance() ->
         begin
             Minute(erlang:monotonic_time(second) + 60),
             {Beam, Resident} = bench_harness:memory(),
-            bench_harness:note(io_lib:format("minute ~b", [N]), "BEAM and native ~.1f, resident ~.1f, checks ~b", [Beam / 1.0e6, Resident / 1.0e6, maps:get(checks, rewind:stats())])
+            bench_harness:note(
+                io_lib:format("minute ~b", [N]),
+                "BEAM and native ~.1f, resident ~.1f, checks ~b",
+                [Beam / 1.0e6, Resident / 1.0e6, maps:get(checks, rewind:stats())]
+            )
         end
      || N <- lists:seq(1, list_to_integer(os:getenv("MINUTES", "10")))
     ],

@@ -21,16 +21,36 @@ run() ->
 row(Clients, Accounts, Failing) ->
     Servers = [bench_instrumented:start(fun() -> none end) || _ <- lists:seq(1, Accounts)],
     _ = [mnesia:dirty_write({account, N, 0}) || N <- lists:seq(1, Accounts)],
-    Rewind = fun(Options) -> measure(Clients, Accounts, Failing, with_rewind(list_to_tuple(Servers), Options), fun() -> bench_plain:total(Servers) end) end,
+    Rewind = fun(Options) ->
+        measure(
+            Clients,
+            Accounts,
+            Failing,
+            with_rewind(list_to_tuple(Servers), Options),
+            fun() -> bench_plain:total(Servers) end
+        )
+    end,
     Balances = fun() -> [mnesia:dirty_read(account, N) || N <- lists:seq(1, Accounts)] end,
-    Mnesia = measure(Clients, Accounts, Failing, fun with_mnesia/4, fun() -> [Balance || [{_, _, Balance}] <- Balances()] end),
+    Mnesia = measure(Clients, Accounts, Failing, fun with_mnesia/4, fun() ->
+        [Balance || [{_, _, Balance}] <- Balances()]
+    end),
     Rounds = bench_harness:interleave(5, [Rewind(#{}), Rewind(#{isolation => serializable}), Mnesia]),
     Name = io_lib:format("~2b clients, ~4b accounts, ~2b% fail", [Clients, Accounts, Failing]),
-    bench_harness:report([Name, ", causal"], {at_least, 2.5}, [{Ours, Theirs} || [{Ours, _, _}, _, {Theirs, _, _}] <- Rounds]),
-    bench_harness:report([Name, ", serializable"], {at_least, 1.5}, [{Ours, Theirs} || [_, {Ours, _, _}, {Theirs, _, _}] <- Rounds]),
+    bench_harness:report([Name, ", causal"], {at_least, 2.5}, [
+        {Ours, Theirs}
+     || [{Ours, _, _}, _, {Theirs, _, _}] <- Rounds
+    ]),
+    bench_harness:report([Name, ", serializable"], {at_least, 1.5}, [
+        {Ours, Theirs}
+     || [_, {Ours, _, _}, {Theirs, _, _}] <- Rounds
+    ]),
     Median = fun(Who, What) -> bench_harness:median([element(What, lists:nth(Who, Round)) || Round <- Rounds]) end,
     _ = Clients > 1 andalso Accounts =:= 10 andalso
-        bench_harness:note("    p99 us; re-runs each (causal, serial., Mnesia)", "~b, ~b, ~b; ~.3f, ~.3f, ~.3f", [Median(Who, What) || What <- [2, 3], Who <- [1, 2, 3]]),
+        bench_harness:note(
+            "    p99 us; re-runs each (causal, serial., Mnesia)",
+            "~b, ~b, ~b; ~.3f, ~.3f, ~.3f",
+            [Median(Who, What) || What <- [2, 3], Who <- [1, 2, 3]]
+        ),
     bench_harness:stop(Servers).
 
 -spec measure(pos_integer(), pos_integer(), 0..100, transfer(), fun(() -> [integer()])) ->
@@ -40,7 +60,9 @@ measure(Clients, Accounts, Failing, Transfer, Balances) ->
         Before = Balances(),
         Runs = runs(),
         Start = erlang:monotonic_time(microsecond),
-        Outcomes = lists:append(bench_harness:parallel(Clients, fun(_) -> client(?TRANSFERS div Clients, Accounts, Failing, Transfer) end)),
+        Outcomes = lists:append(bench_harness:parallel(Clients, fun(_) ->
+            client(?TRANSFERS div Clients, Accounts, Failing, Transfer)
+        end)),
         Elapsed = erlang:monotonic_time(microsecond) - Start,
         Moved = lists:foldl(fun book/2, #{}, Outcomes),
         Expected = [Balance + maps:get(N, Moved, 0) || {N, Balance} <- lists:enumerate(Before)],
@@ -52,7 +74,10 @@ measure(Clients, Accounts, Failing, Transfer, Balances) ->
 %% How many attempts either system has made.
 -spec runs() -> non_neg_integer().
 runs() ->
-    maps:get(checks, rewind:stats()) + lists:sum([mnesia:system_info(Key) || Key <- [transaction_commits, transaction_failures, transaction_restarts]]).
+    maps:get(checks, rewind:stats()) + lists:sum([
+        mnesia:system_info(Key)
+     || Key <- [transaction_commits, transaction_failures, transaction_restarts]
+    ]).
 
 -spec client(non_neg_integer(), pos_integer(), 0..100, transfer()) -> [{Micros :: integer(), tuple() | failed}].
 client(Count, Accounts, Failing, Transfer) ->
@@ -69,13 +94,17 @@ client(Count, Accounts, Failing, Transfer) ->
 
 -spec book({integer(), tuple() | failed}, map()) -> map().
 book({_, failed}, Moved) -> Moved;
-book({_, {From, To, Amount}}, Moved) -> Moved#{From => maps:get(From, Moved, 0) - Amount, To => maps:get(To, Moved, 0) + Amount}.
+book({_, {From, To, Amount}}, Moved) ->
+    Moved#{From => maps:get(From, Moved, 0) - Amount, To => maps:get(To, Moved, 0) + Amount}.
 
 -spec with_rewind(tuple(), map()) -> transfer().
 with_rewind(Servers, Options) ->
     fun(From, To, Amount, Fails) ->
         try
-            rewind:transaction(fun() -> bench_instrumented:transfer(element(From, Servers), element(To, Servers), Amount, Fails) end, Options)
+            rewind:transaction(
+                fun() -> bench_instrumented:transfer(element(From, Servers), element(To, Servers), Amount, Fails) end,
+                Options
+            )
         catch
             throw:failed -> failed
         end
@@ -104,13 +133,26 @@ load(Servers, Clients, Each, Options) ->
 uncontended() ->
     bench_harness:heading("One client's transfer (ns each)"),
     Small = fun() -> ballast(1024) end,
-    Pairs = [[M:start(Ballast) || _ <- [from, to]] || {M, Ballast} <- [{bench_plain, Small}, {bench_instrumented, Small}, {bench_instrumented, fun() -> ballast(100 bsl 20) end}]],
+    Pairs = [
+        [M:start(Ballast) || _ <- [from, to]]
+     || {M, Ballast} <- [
+            {bench_plain, Small}, {bench_instrumented, Small}, {bench_instrumented, fun() -> ballast(100 bsl 20) end}
+        ]
+    ],
     [Plain, Ours, Large] = Pairs,
-    Transact = fun([From, To]) -> fun() -> rewind:transaction(fun() -> bench_instrumented:transfer(From, To, 1, false) end) end end,
+    Transact = fun([From, To]) ->
+        fun() -> rewind:transaction(fun() -> bench_instrumented:transfer(From, To, 1, false) end) end
+    end,
     Call = fun([From, To]) -> fun() -> bench_plain:transfer(From, To, 1, false) end end,
-    Each = fun(Transfer) -> fun() -> bench_harness:isolated(fun() -> bench_harness:time(fun() -> repeat(20000, Transfer) end) / 20000 end) end end,
+    Each = fun(Transfer) ->
+        fun() ->
+            bench_harness:isolated(fun() -> bench_harness:time(fun() -> repeat(20000, Transfer) end) / 20000 end)
+        end
+    end,
     bench_harness:compare("against two plain calls", {at_most, 2}, Each(Transact(Ours)), Each(Call(Plain))),
-    bench_harness:compare("with 100 MB of state, against 1 KB", {at_most, 1.2}, Each(Transact(Large)), Each(Transact(Ours))),
+    bench_harness:compare(
+        "with 100 MB of state, against 1 KB", {at_most, 1.2}, Each(Transact(Large)), Each(Transact(Ours))
+    ),
     [0, 0, 0] = [lists:sum(bench_plain:total(Pair)) || Pair <- Pairs],
     bench_harness:stop(lists:append(Pairs)),
 
@@ -124,7 +166,9 @@ scaling(Name, Module, Transfer) ->
     Rate = fun(Schedulers) ->
         fun() ->
             Before = erlang:system_flag(schedulers_online, min(Schedulers, erlang:system_info(schedulers))),
-            Time = bench_harness:time(fun() -> bench_harness:parallel(8, fun(N) -> repeat(5000, Transfer(lists:nth(N, Pairs))) end) end),
+            Time = bench_harness:time(fun() ->
+                bench_harness:parallel(8, fun(N) -> repeat(5000, Transfer(lists:nth(N, Pairs))) end)
+            end),
             erlang:system_flag(schedulers_online, Before),
             8 * 5000 * 1.0e9 / Time
         end

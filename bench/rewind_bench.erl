@@ -14,7 +14,9 @@ main(Names) ->
             _ = [bench_harness:isolated(Run) || {Name, Run} <- sections(), lists:member(Name, Names)],
             halt(0);
         Unknown ->
-            io:format(standard_error, "no such section: ~w; there are ~w~n", [Unknown, [Name || {Name, _} <- sections()]]),
+            io:format(standard_error, "no such section: ~w; there are ~w~n", [
+                Unknown, [Name || {Name, _} <- sections()]
+            ]),
             halt(2)
     end.
 

@@ -12,7 +12,10 @@
 -spec run() -> ok.
 run() ->
     [Home, #{node := Other} = Away] = Members = loopback:start([home, away]),
-    _ = [ok = loopback:run(Member, fun() -> logger:set_primary_config(level, warning), mnesia:start() end) || Member <- [Away, Home]],
+    _ = [
+        ok = loopback:run(Member, fun() -> logger:set_primary_config(level, warning), mnesia:start() end)
+     || Member <- [Away, Home]
+    ],
     {atomic, ok} = loopback:run(Home, fun() ->
         {ok, [Other]} = mnesia:change_config(extra_db_nodes, [Other]),
         mnesia:create_table(account, [{ram_copies, [node(), Other]}])
@@ -24,7 +27,9 @@ run() ->
             {at_least, 2},
             loopback:run(Home, fun() -> row(Other, Clients, Accounts, Failing) end)
         )
-     || {Clients, Accounts, Failing} <- [{1, 1000, 0}, {16, 1000, 0}, {16, 1000, 10}, {64, 1000, 0}, {16, 10, 0}, {16, 10, 10}]
+     || {Clients, Accounts, Failing} <- [
+            {1, 1000, 0}, {16, 1000, 0}, {16, 1000, 10}, {64, 1000, 0}, {16, 10, 0}, {16, 10, 10}
+        ]
     ],
     lists:foreach(fun loopback:stop/1, Members).
 
@@ -34,9 +39,17 @@ row(Other, Clients, Accounts, Failing) ->
     Start = fun() -> Server = bench_instrumented:start(fun() -> none end), unlink(Server), Server end,
     Servers = [if N rem 2 =:= 0 -> Start(); true -> erpc:call(Other, Start) end || N <- Numbers],
     _ = [mnesia:dirty_write({account, N, 0}) || N <- Numbers],
-    Rewind = measure(Clients, Accounts, Failing, bench_transfers:with_rewind(list_to_tuple(Servers), #{}), fun() -> bench_plain:total(Servers) end),
+    Rewind = measure(
+        Clients,
+        Accounts,
+        Failing,
+        bench_transfers:with_rewind(list_to_tuple(Servers), #{}),
+        fun() -> bench_plain:total(Servers) end
+    ),
     Stored = fun() -> [Balance || N <- Numbers, {_, _, Balance} <- mnesia:dirty_read(account, N)] end,
-    Rounds = bench_harness:interleave(5, [Rewind, measure(Clients, Accounts, Failing, fun bench_transfers:with_mnesia/4, Stored)]),
+    Rounds = bench_harness:interleave(
+        5, [Rewind, measure(Clients, Accounts, Failing, fun bench_transfers:with_mnesia/4, Stored)]
+    ),
     _ = [exit(Server, kill) || Server <- Servers],
     [{Ours, Theirs} || [Ours, Theirs] <- Rounds].
 
@@ -46,16 +59,21 @@ measure(Clients, Accounts, Failing, Transfer, Balances) ->
     fun() ->
         Before = Balances(),
         Start = erlang:monotonic_time(microsecond),
-        Moves = bench_harness:parallel(Clients, fun(_) -> client(?TRANSFERS div Clients, Accounts, Failing, Transfer) end),
+        Moves = bench_harness:parallel(Clients, fun(_) ->
+            client(?TRANSFERS div Clients, Accounts, Failing, Transfer)
+        end),
         Elapsed = erlang:monotonic_time(microsecond) - Start,
-        Moved = maps:groups_from_list(fun({Account, _}) -> Account end, fun({_, Amount}) -> Amount end, lists:flatten(Moves)),
+        Moved = maps:groups_from_list(
+            fun({Account, _}) -> Account end, fun({_, Amount}) -> Amount end, lists:flatten(Moves)
+        ),
         Expected = [Balance + lists:sum(maps:get(N, Moved, [])) || {N, Balance} <- lists:enumerate(Before)],
         Expected = Balances(),
         ?TRANSFERS * 1.0e6 / Elapsed
     end.
 
 %% Each transfer is between an odd account and an even one, which are on different nodes.
--spec client(non_neg_integer(), pos_integer(), 0..100, transfer()) -> [[{Account :: pos_integer(), Change :: integer()}]].
+-spec client(non_neg_integer(), pos_integer(), 0..100, transfer()) ->
+    [[{Account :: pos_integer(), Change :: integer()}]].
 client(Count, Accounts, Failing, Transfer) ->
     [
         begin

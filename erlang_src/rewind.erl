@@ -93,11 +93,14 @@
 %% the nodes that it has reached from this one. What comes from another node shows as a checkpoint
 %% with an `origin' in place of an owner. `in_doubt' names the lost node that was deciding it.
 
--type action() :: #{action := term(), pid := pid(), module := module(), function := atom(), arity := arity(), line := non_neg_integer()}.
+-type action() :: #{
+    action := term(), pid := pid(), module := module(), function := atom(), arity := arity(), line := non_neg_integer()
+}.
 %% An irreversible action, and where it was taken.
 
 -type event() :: #{
-    type := check | commit | send | 'receive' | observe | spawn | effect | on_commit | on_rollback | irreversible | 'end',
+    type := check | commit | send | 'receive' | observe | spawn
+        | effect | on_commit | on_rollback | irreversible | 'end',
     pid := pid(),
     checkpoint => checkpoint(),
     to => pid(),
@@ -152,7 +155,9 @@ transaction(Fun, Options) ->
     error(badarg, [Fun, Options], rewind_error:expecting("a function of no arguments, and a map of options")).
 
 %% @doc A transaction that calls `Handler' after the rollback, instead of raising.
--spec try_catch(Fun :: fun(() -> Value), Handler :: fun((error | exit | throw, term(), erlang:stacktrace()) -> Handled)) ->
+-spec try_catch(
+    Fun :: fun(() -> Value), Handler :: fun((error | exit | throw, term(), erlang:stacktrace()) -> Handled)
+) ->
     Value | Handled.
 try_catch(Fun, Handler) when is_function(Fun, 0), is_function(Handler, 3) ->
     rewind_transaction:try_catch(Fun, Handler);
@@ -233,7 +238,7 @@ cast(Server, Request) ->
 
 %% @doc Receives the next message, for uninstrumented callers.
 -spec recv(Timeout :: timeout()) -> {ok, Message :: term()} | timeout.
-recv(Timeout) when Timeout =:= infinity; is_integer(Timeout), Timeout >= 0, Timeout =< 16#FFFFFFFF ->
+recv(Timeout) when ?IS_TIMEOUT(Timeout) ->
     rewind_stack:bind(fun() -> rewind_receive:wait(fun(_) -> true end, Timeout) end, fun
         (?TIMEOUT) -> timeout;
         (Message) -> {ok, Message}
@@ -260,7 +265,7 @@ history(Checkpoint) ->
 %% @doc Gauges and totals for the whole node.
 -spec stats() -> stats().
 stats() ->
-    maps:from_list([{in_doubt, rewind_cluster:in_doubt()} | rewind_engine:ask(stats)]).
+    rewind_inspect:stats().
 
 %% @doc Decides by hand the commits that this node is in doubt about because it has lost `Node', and
 %% returns how many there were. Other nodes in doubt learn the decision by asking.
@@ -268,7 +273,7 @@ stats() ->
 %% Use it only when `Node' is gone for good: if it comes back, it may have decided otherwise.
 -spec resolve(Node :: node(), Outcome :: commit | rollback) -> non_neg_integer().
 resolve(Node, Outcome) when is_atom(Node), Outcome =:= commit orelse Outcome =:= rollback ->
-    rewind_cluster:resolve(Node, Outcome);
+    rewind_inspect:resolve(Node, Outcome);
 resolve(Node, Outcome) ->
     error(badarg, [Node, Outcome], rewind_error:expecting("a node, and the atom commit or rollback")).
 
@@ -294,7 +299,7 @@ thunk(Other) -> error(badarg, [Other], rewind_error:expecting("a function of no 
 
 -spec site() -> rewind_effects:site().
 site() ->
-    case get(?STATE) of
-        undefined -> {?MODULE, site, 0, 0};
-        _ -> rewind_effects:caller()
+    case ?IS_IDLE of
+        true -> {?MODULE, site, 0, 0};
+        false -> rewind_effects:caller()
     end.

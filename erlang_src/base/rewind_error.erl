@@ -9,7 +9,7 @@
 %% Whose death has lost a checkpoint. It goes with the stack trace, since programs match on the reason.
 -type lost() :: pid() | remote | none.
 
--spec raise(rewind:reason() | {rolled_back, rewind_nif:cause()}) -> no_return().
+-spec raise(rewind:reason() | {rolled_back, rewind_engine:cause()}) -> no_return().
 raise({rolled_back, {lost, Process}}) ->
     Lost = if is_pid(Process) -> Process; true -> remote end,
     erlang:error({rewind, {rolled_back, lost}}, none, [{error_info, #{module => ?MODULE, cause => {lost, Lost}}}]);

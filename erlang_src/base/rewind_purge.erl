@@ -14,7 +14,9 @@ check(Fun) ->
         true ->
             {Pid, {module, Module}} = {self(), erlang:fun_info(Fun, module)},
             %% Logging may receive, and this may be in the middle of a receive.
-            _ = spawn(fun() -> logger:error("~p was killed: it had to go on in a version of ~tp that has been purged", [Pid, Module]) end),
+            _ = spawn(fun() ->
+                logger:error("~p was killed: it had to go on in a version of ~tp that has been purged", [Pid, Module])
+            end),
             exit(self(), kill),
             exit(killed)
     end.

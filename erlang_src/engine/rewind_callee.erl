@@ -1,43 +1,28 @@
 %% @private
-%% @doc Whom a call goes to, and whether that process can take part.
+%% @doc Whether the process that a call goes to can take part.
 -module(rewind_callee).
 
--export([where/1, is_behaviour/1, is_managed/1]).
+-export([is_behaviour/1, is_managed/1]).
 
 -include("../rewind_protocol.hrl").
-
-%% @doc The process that a server reference names, or the reference if only another node knows.
--spec where(term()) -> term().
-where(Pid) when is_pid(Pid) -> Pid;
-where(Name) when is_atom(Name) -> whereis(Name);
-where({global, Name}) -> global:whereis_name(Name);
-where({via, Module, Name}) when is_atom(Module) ->
-    try
-        Module:whereis_name(Name)
-    catch
-        %% The original call gives this error its usual form.
-        Class:Reason when {Class, Reason} =/= {exit, ?SIGNAL} -> undefined
-    end;
-where({Name, Node}) when is_atom(Name), Node =:= node() -> whereis(Name);
-where({Name, Node} = Remote) when is_atom(Name), is_atom(Node) -> Remote;
-where(_) -> undefined.
 
 %% @doc Whether a local process takes posts. One that is still starting gets a moment to show it.
 -spec is_managed(pid()) -> boolean().
 is_managed(Pid) ->
-    is_managed(Pid, rewind_receive:deadline(20)).
+    is_managed(Pid, rewind_deadline:from_now(20)).
 
--spec is_managed(pid(), rewind_receive:deadline()) -> boolean().
+-spec is_managed(pid(), rewind_deadline:t()) -> boolean().
 is_managed(Pid, Deadline) ->
     %% In this order: a process that waits in an instrumented receive has told the engine before.
     Status = process_info(Pid, [status, current_function]),
-    case rewind_engine:ask({role, Pid}) of
+    case rewind_query:role(Pid) of
         unknown ->
             case Status of
                 [{status, waiting}, {_, {Module, _, _}}] when Module =/= rewind_spawn, Module =/= code_server ->
                     false;
                 _ ->
-                    Status =/= undefined andalso not is_behaviour(Pid) andalso rewind_receive:remaining(Deadline) =/= 0 andalso
+                    MayBeStarting = Status =/= undefined andalso not is_behaviour(Pid),
+                    MayBeStarting andalso rewind_deadline:remaining(Deadline) =/= 0 andalso
                         erlang:yield() andalso is_managed(Pid, Deadline)
             end;
         _ ->
@@ -57,7 +42,9 @@ is_behaviour(Pid) ->
 
 %% One with an instrumented module says itself when it becomes a behaviour.
 -spec starts_behaviour(term()) -> boolean().
-starts_behaviour({Behaviour, _, _}) when Behaviour =:= gen_event; Behaviour =:= supervisor; Behaviour =:= supervisor_bridge ->
+starts_behaviour({Behaviour, _, _}) when
+    Behaviour =:= gen_event; Behaviour =:= supervisor; Behaviour =:= supervisor_bridge
+->
     true;
 starts_behaviour({Module, _, _}) when is_atom(Module) ->
     Exports = fun(Function, Arity) -> erlang:function_exported(Module, Function, Arity) end,
@@ -68,6 +55,7 @@ starts_behaviour(_) ->
 -spec runs_behaviour(pid()) -> boolean().
 runs_behaviour(Pid) ->
     case process_info(Pid, current_stacktrace) of
-        {_, Stack} -> lists:any(fun({Module, _, _, _}) -> lists:member(Module, [gen_server, gen_statem, gen_event]) end, Stack);
+        {_, Stack} ->
+            lists:any(fun({Module, _, _, _}) -> lists:member(Module, [gen_server, gen_statem, gen_event]) end, Stack);
         undefined -> false
     end.

@@ -1,5 +1,5 @@
 %% @private
-%% @doc The native library. Use it through `rewind_engine'.
+%% @doc The native library. Only the modules of this folder call it.
 -module(rewind_nif).
 
 -export([attach/0, park/2, unpark/1, is_engaged/1, run/2, run_dirty/2, ask/1, ask_dirty/1]).
@@ -7,45 +7,33 @@
 -export([own_alias/1, alias_owner/1]).
 -export([lease_ticket/1, end_lease/1, ticket_id/1, tickets_lost/0]).
 -export([new_tape/1, record/3, record_dirty/3, note/2, ended_tapes/1, unnamed/1, save/2]).
--export_type([handle/0, point/0, post_id/0, check_id/0, segment/0, cause/0, why/0, proxy/0, request/0, question/0, note/0]).
--export_type([ticket_id/0]).
+-export_type([handle/0, request/0, question/0, note/0]).
 
 -on_load(load/0).
 
 -type handle() :: reference().
--type point() :: pos_integer().
--type post_id() :: pos_integer().
--type check_id() :: non_neg_integer().
--type ticket_id() :: non_neg_integer().
--type segment() :: {pid() | proxy(), pos_integer()}.
-%% In place of a pid: something on another node.
--type proxy() :: non_neg_integer().
--type cause() :: owner | dependency | deadlock | timeout | max_events | lost | {lost, pid() | proxy()} | nodedown.
--type place() :: unknown | resumable | not_resumable.
-%% Why a process blocks: on a callee, on a segment turning stable, for a message, or for nothing.
--type why() :: pid() | segment() | 'receive' | idle.
 
 %% Each is the engine operation of the same name, made by the calling process.
 -type request() ::
     sync | receive_bare | effect | shared_effect | laggard | deputy | abandon | give_way | ask_turn
     | started | quit | active | busy | overtaken | panic
     | {check, timeout(), MaxEvents :: pos_integer() | infinity, Strict :: boolean(), Serializable :: boolean(),
-        Transaction :: boolean(), Attempt :: pos_integer(), Age :: check_id() | none, Label :: term(),
+        Transaction :: boolean(), Attempt :: pos_integer(), Age :: rewind_engine:check_id() | none, Label :: term(),
         Outermost :: boolean()}
     | {call, pid(), Request :: term(), Monitor :: reference()}
     | {serve, non_neg_integer()}
     | {answer, pid(), Monitor :: reference(), Reply :: term()}
-    | {commit | status, reference() | check_id()}
-    | {rollback, reference() | check_id(), carry_on | report | abandon | resume}
+    | {commit | status, reference() | rewind_engine:check_id()}
+    | {rollback, reference() | rewind_engine:check_id(), carry_on | report | abandon | resume}
     | {leave, non_neg_integer() | none}
     | {post, pid(), direct | alias | answer, tell | ask | call | non_neg_integer(), Body :: term()}
     | {hold, Destination :: non_neg_integer(), {To :: term(), Message :: term()}}
     | {unread | last_words, pid()}
     | {buffered, pid(), boolean()}
-    | {export, node(), rewind_cluster:kind(), rewind_inbound:body()}
-    | {admit, pid(), post_id(), Must :: boolean()}
-    | {take | observe, post_id(), place()}
-    | {block, why(), Key :: term()}
+    | {export, node(), rewind_engine:export_kind(), Body :: term()}
+    | {admit, pid(), rewind_engine:post_id(), Must :: boolean()}
+    | {take | observe, rewind_engine:post_id(), rewind_engine:place()}
+    | {block, rewind_engine:why(), Key :: term()}
     | {spawned, Child :: pid()}
     | {killing, Victim :: pid()}
     | {claim, Child :: pid(), Ancestor :: pid()}
@@ -61,7 +49,7 @@
     | {let_through, pid() | non_neg_integer()}
     | {role, unknown | receiver | server}
     | {pass_laggard, ForAll :: boolean()}
-    | {restored, Doomed :: boolean()}
+    | {restored, RunsUndoneCode :: boolean()}
     | {untracked | unwatchable, boolean()}.
 
 -type question() ::
@@ -70,12 +58,22 @@
     | {copy, term()}
     | {status | info | history | expire | finish, reference()}
     | {role | restoring | gone, pid()}
-    | {act_for, Deputy :: reference(), pid() | non_neg_integer() | on_commit, Body :: term()}
-    | {cluster, rewind_cluster:question()}
+    | {act_for, StepToken :: reference(), pid() | non_neg_integer() | on_commit, Body :: term()}
+    | {cluster, cluster_question()}
     | {next_job, non_neg_integer()}
     | {enlist, non_neg_integer() | janitor}
     | {patrol, Patience :: non_neg_integer(), Tidy :: boolean()}
     | {log_level, Debug :: boolean()}.
+
+-type cluster_question() ::
+    stats
+    | {open | work, node()}
+    | {closed | next_packet, node(), Session :: non_neg_integer()}
+    | {accept, node(), Session :: non_neg_integer(), binary(), [tuple()]}
+    | {admit, pid(), rewind_engine:post_id(), Must :: boolean()}
+    | {notice, node(), notice, Body :: term(), Ended :: pid()}
+    | {resolve, node(), Commit :: boolean()}
+    | {info, reference()}.
 
 %% What a process tells the tapes that it is on. `none' only asks whether there are any.
 -type note() ::
@@ -83,7 +81,7 @@
     | {name | state, term()}
     | {at, rewind_record:site()}
     | {received, rewind_record:site(), Message :: term(), State :: [term()]}
-    | {reason, rewind_stack:outcome()}.
+    | {reason, Outcome :: tuple()}.
 
 -spec load() -> ok | {error, term()}.
 load() ->
@@ -141,14 +139,14 @@ own_alias(_) -> erlang:nif_error(not_loaded).
 -spec alias_owner(reference()) -> pid() | none.
 alias_owner(_) -> erlang:nif_error(not_loaded).
 
-%% @doc Until it is ended, a request may have the lease in place of the term. See `rewind_store'.
--spec lease_ticket(term()) -> {ticket_id(), Lease :: reference()}.
+%% @doc Until it is ended, a request may have the lease in place of the term. See `rewind_tickets'.
+-spec lease_ticket(term()) -> {rewind_tickets:id(), Lease :: reference()}.
 lease_ticket(_) -> erlang:nif_error(not_loaded).
 
 -spec end_lease(reference()) -> boolean().
 end_lease(_) -> erlang:nif_error(not_loaded).
 
--spec ticket_id(term()) -> ticket_id() | none.
+-spec ticket_id(term()) -> rewind_tickets:id() | none.
 ticket_id(_) -> erlang:nif_error(not_loaded).
 
 %% @doc If there are any tickets, the open checkpoints are lost.

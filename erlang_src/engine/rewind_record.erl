@@ -4,12 +4,12 @@
 -module(rewind_record).
 
 -export([new/1, attach/2, enlist/0, at/1, at_caller/0, received/2, failing/2]).
--export([declare/1, serving/2, served/2, became/1, flush/0, save/1]).
+-export([declare/1, serving/3, became/1, flush/0, save/1]).
 -export_type([recording/0, site/0]).
 
 -include("../rewind_runtime.hrl").
 
--type site() :: rewind_effects:site() | none.
+-type site() :: {module(), atom(), arity(), Line :: non_neg_integer()} | none.
 -opaque recording() :: {Tape :: reference(), site()}.
 
 %% @doc A tape for every attempt of one call of `check' or `transaction'.
@@ -33,7 +33,7 @@ native(Name) -> <<_/binary>> = unicode:characters_to_binary(Name, unicode, file:
 attach({Tape, Site}, #rewind_checkpoint{resource = Resource}) ->
     _ = rewind_nif:record(Tape, Resource, Site) =:= heavy andalso rewind_nif:record_dirty(Tape, Resource, Site),
     %% The owner waits for the file where it waits for its hooks.
-    put(?HOOKED, true),
+    rewind_engine:expect_hooks(),
     enlist().
 
 -spec enlist() -> ok.
@@ -65,9 +65,17 @@ received({rewind_receive, _, _, _}, Message) ->
 received(Site, Message) ->
     note({received, Site, Message, []}).
 
+-spec serving(Callback :: site(), Message :: term(), State :: term()) -> ok.
+serving(Callback, Message, State) ->
+    note({received, Callback, Message, [State]}).
+
+-spec became(State :: term()) -> ok.
+became(State) ->
+    note({state, State}).
+
 %% @doc Says why a transaction is about to roll back. That may be what another is re-run for, so
 %% it does not wait to be told that it is on a tape.
--spec failing(rewind_stack:outcome(), none | recording()) -> ok.
+-spec failing(Outcome :: tuple(), none | recording()) -> ok.
 failing(Outcome, Recording) ->
     _ = [at(Site) || {_, Site} <- [Recording]],
     note({reason, Outcome}).
@@ -95,37 +103,6 @@ caller() ->
 declare(Module) ->
     _ = erlang:function_exported(Module, format_status, 1) orelse rewind_nif:note(rewind_engine:handle(), candid),
     ok.
-
-%% @doc A behaviour has consumed a message, and is about to run a callback for it.
--spec serving(rewind_record_status:subject(), Message :: term()) -> ok.
-serving(Subject, Message) ->
-    {Before, [Shown]} = rewind_record_status:show(Subject, [Message]),
-    note({received, callback(Subject, Message), Shown, [Before]}).
-
-%% @doc A gen_server's callback has returned this.
--spec served(module(), Result :: term()) -> ok.
-served(Module, {reply, _, State}) -> became({Module, State});
-served(Module, {reply, _, State, _}) -> became({Module, State});
-served(Module, {noreply, State}) -> became({Module, State});
-served(Module, {noreply, State, _}) -> became({Module, State});
-served(_, _) -> ok.
-
--spec became(rewind_record_status:subject()) -> ok.
-became(Subject) ->
-    note({state, element(1, rewind_record_status:show(Subject, []))}).
-
--spec callback(rewind_record_status:subject(), term()) -> site().
-callback({Module, _}, {'$gen_call', _, _}) ->
-    {Module, handle_call, 3, 0};
-callback({Module, _}, {'$gen_cast', _}) ->
-    {Module, handle_cast, 2, 0};
-callback({Module, _}, _) ->
-    {Module, handle_info, 2, 0};
-callback({Module, State, _}, _) ->
-    case is_atom(State) andalso erlang:function_exported(Module, State, 3) of
-        true -> {Module, State, 3, 0};
-        false -> {Module, handle_event, 4, 0}
-    end.
 
 %% @doc Returns once the files of the caller's ended checkpoints are written.
 -spec flush() -> ok.

@@ -19,7 +19,8 @@
 -spec watch() -> ok.
 watch() ->
     {trace, Flags} = process_info(self(), trace),
-    case Flags =:= get(?TRACED) orelse Flags =:= persistent_term:get(?TRACED, none) andalso get(?TRACED) =:= undefined of
+    Last = get(?TRACED),
+    case Flags =:= Last orelse Last =:= undefined andalso Flags =:= persistent_term:get(?TRACED, none) of
         true -> ok;
         false -> begin_watching(Flags)
     end.
@@ -27,11 +28,12 @@ watch() ->
 -spec begin_watching(Flags :: non_neg_integer()) -> ok.
 begin_watching(Before) ->
     Watched = enable(session(), Before),
-    ok = rewind_engine:run({unwatchable, not Watched}),
+    ok = rewind_engine:set_unwatchable(not Watched),
     {trace, Flags} = process_info(self(), trace),
     put(?TRACED, Flags),
     %% A child has its parent's flags, and can tell by this that they are Rewind's.
-    _ = Watched andalso Before =:= 0 andalso persistent_term:get(?TRACED, none) =:= none andalso persistent_term:put(?TRACED, Flags),
+    _ = Watched andalso Before =:= 0 andalso persistent_term:get(?TRACED, none) =:= none andalso
+        persistent_term:put(?TRACED, Flags),
     ok.
 
 -spec enable(Session :: term(), Flags :: non_neg_integer()) -> boolean().
@@ -63,7 +65,9 @@ session() ->
     case persistent_term:get(?MODULE, undefined) of
         undefined ->
             %% A session ends with its last handle, so the loser of a race here must keep its own too.
-            Session = open(code:ensure_loaded(trace) =:= {module, trace} andalso erlang:function_exported(trace, session_create, 3)),
+            Session = open(
+                code:ensure_loaded(trace) =:= {module, trace} andalso erlang:function_exported(trace, session_create, 3)
+            ),
             persistent_term:put({?MODULE, Session}, kept),
             persistent_term:put(?MODULE, Session),
             Session;
@@ -83,10 +87,10 @@ sessions(Function, Arguments) ->
 %% @doc `erlang:trace/3', which must not fail for Rewind's being the tracer already.
 -spec make_way(rewind_effects:site(), {erlang, trace, list()}) -> non_neg_integer().
 make_way(_, {erlang, trace, [Pid, How, Flags]}) ->
-    IsOurs = is_pid(Pid) andalso node(Pid) =:= node() andalso is_ours(Pid),
+    IsOurs = ?IS_LOCAL(Pid) andalso is_ours(Pid),
     _ = IsOurs andalso erlang:trace(Pid, false, [all]),
     try
         erlang:trace(Pid, How, Flags)
     after
-        _ = Pid =:= self() andalso rewind_state:is_speculative() andalso watch()
+        _ = Pid =:= self() andalso not ?IS_IDLE andalso rewind_query:is_engaged(Pid) andalso watch()
     end.

@@ -47,13 +47,13 @@ connect(Node, Pause) ->
 find(Node) ->
     case whereis(name(Node)) of
         undefined ->
-            ok = rewind_app:ensure_started(),
+            ok = rewind_services:ensure_started(),
             start(Node);
         Carrier ->
             Carrier
     end.
 
-%% @doc Does what the engine has asked for: reach a node, or with no name, do its chores.
+%% @doc Does what the engine has asked for: reach a node, or with no name, do the work that it has put off.
 -spec dial(binary()) -> pid().
 dial(<<>>) -> detach(fun() -> work('') end);
 dial(Name) -> detach(fun() -> start(binary_to_atom(Name)) end).
@@ -101,9 +101,12 @@ detach(Fun) ->
 
 -spec init(node()) -> no_return().
 init(Node) ->
-    Session = rewind_cluster:ask({open, Node}),
+    Session = rewind_query:open_session(Node),
     Self = self(),
-    _ = detach(fun() -> Monitor = monitor(process, Self), receive {'DOWN', Monitor, _, _, _} -> close(Node, Session) end end),
+    _ = detach(fun() ->
+        Monitor = monitor(process, Self),
+        receive {'DOWN', Monitor, _, _, _} -> close(Node, Session) end
+    end),
     _ = monitor(process, rewind_sup),
     work(Node),
     try erpc:call(Node, ?MODULE, find, [node()]) of
@@ -134,7 +137,8 @@ serve(#carrier{node = Node, session = Session, partner = Partner, greeted = Gree
             Alias ! {Alias, managed},
             serve(Carrier);
         {echo, Alias} when is_reference(Alias) ->
-            _ = if node(Alias) =:= Node -> erlang:send(Alias, {Alias, ok}, [noconnect]); true -> erlang:send(Partner, {echo, Alias}, [noconnect]) end,
+            {To, Message} = if node(Alias) =:= Node -> {Alias, {Alias, ok}}; true -> {Partner, {echo, Alias}} end,
+            _ = erlang:send(To, Message, [noconnect]),
             serve(Carrier);
         {'DOWN', _, process, _, _} ->
             stop(Node, Session, lost);
@@ -163,10 +167,10 @@ accept(Bytes, Bodies, #carrier{node = Node, session = Session, greeted = Greeted
             _ when is_binary(Bytes), not Greeted -> {Bytes, [], []};
             _ -> {<<>>, [], []}
         end,
-    case rewind_cluster:ask({accept, Node, Session, Packet, Inbound}) of
+    case rewind_query:accept(Node, Session, Packet, Inbound) of
         ok ->
             work(Node),
-            rewind_worker:relay(Answers),
+            rewind_relay:send(Answers),
             Carrier#carrier{greeted = true};
         closed ->
             stop(Node, Session, lost);
@@ -176,10 +180,10 @@ accept(Bytes, Bodies, #carrier{node = Node, session = Session, greeted = Greeted
             stand_aside(Node, Session)
     end.
 
-%% @doc Has the engine do its chores, and handle what has been accepted from the node.
+%% @doc Has the engine do the work that it has put off, and handle what has been accepted from the node.
 -spec work(node()) -> ok.
 work(Node) ->
-    work(Node, rewind_nif:ask({cluster, {work, Node}})).
+    work(Node, rewind_query:work(Node)).
 
 -spec work(node(), {ok | retry | heavy, [rewind_inbound:errand()]}) -> ok.
 work(Node, {Progress, Errands}) ->
@@ -188,12 +192,12 @@ work(Node, {Progress, Errands}) ->
         ok -> ok;
         %% It may be waiting for a worker, and there are none once the application has stopped.
         retry -> _ = erlang:yield() andalso is_pid(whereis(rewind_sup)) andalso work(Node), ok;
-        heavy -> work(Node, rewind_nif:ask_dirty({cluster, {work, Node}}))
+        heavy -> work(Node, rewind_query:work_dirty(Node))
     end.
 
 -spec flush(#carrier{}) -> #carrier{}.
 flush(#carrier{node = Node, session = Session, partner = Partner} = Carrier) ->
-    case rewind_nif:ask({cluster, {next_packet, Node, Session}}) of
+    case rewind_query:next_packet(Node, Session) of
         none ->
             Carrier;
         {Bytes, Bodies} ->
@@ -226,5 +230,5 @@ stop(Node, Session, Why) ->
 
 -spec close(node(), non_neg_integer()) -> ok.
 close(Node, Session) ->
-    ok = rewind_cluster:ask({closed, Node, Session}),
+    ok = rewind_query:close_session(Node, Session),
     work('').

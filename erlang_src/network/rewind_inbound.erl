@@ -22,8 +22,8 @@
 -type answer() :: {Alias :: reference(), Message :: term()}.
 -type errand() ::
     {relay, {term(), term()}}
-    | {admit, pid(), rewind_nif:post_id()}
-    | {started, pid(), Go :: reference(), rewind_nif:point() | none}
+    | {admit, pid(), rewind_engine:post_id()}
+    | {started, pid(), Go :: reference(), rewind_engine:point() | none}
     | {ended, pid()}.
 
 %% @doc The bodies as the engine takes them, and what to send back once it has handled them.
@@ -58,7 +58,7 @@ resolve(_, _, _) ->
 -spec role(term()) -> server | receiver | unknown | gone.
 role(To) ->
     Pid = receiver(To),
-    try is_pid(Pid) andalso rewind_engine:ask({role, Pid}) of
+    try is_pid(Pid) andalso rewind_query:role(Pid) of
         false -> gone;
         unknown ->
             case {rewind_callee:is_managed(Pid), is_process_alive(Pid)} of
@@ -75,9 +75,9 @@ role(To) ->
 %% The engine holds a message for a port or an unknown alias as a post to a process that takes none.
 -spec send(term(), term()) -> inbound().
 send(To, Message) ->
-    case rewind_send:resolve(To) of
+    case rewind_address:resolve(To) of
         Pid when is_pid(Pid) -> {direct, receiver(Pid), Message};
-        Alias when is_reference(Alias) -> {alias, or_nobody(rewind_alias:owner(Alias)), {Alias, Message}};
+        Alias when is_reference(Alias) -> {alias, or_nobody(rewind_query:alias_owner(Alias)), {Alias, Message}};
         Port when is_port(Port) -> {alias, or_nobody(none), {Port, Message}};
         _ -> {direct, none, none}
     end.
@@ -88,26 +88,28 @@ or_nobody(Owner) -> Owner.
 
 %% It need not be alive: asking would make the carrier wait for a busy process.
 -spec receiver(term()) -> pid() | none.
-receiver(To) when is_pid(To), node(To) =:= node() -> To;
+receiver(To) when ?IS_LOCAL(To) -> To;
 receiver(Name) when is_atom(Name) -> hd([Pid || Pid <- [whereis(Name)], is_pid(Pid)] ++ [none]);
 receiver(_) -> none.
 
 %% @doc Looks at a call that has queued for this long since the last look. Its timeout is not known
 %% here, so the last look ends the wait.
--spec admit(pid(), rewind_nif:post_id(), Period :: pos_integer()) -> term().
+-spec admit(pid(), rewind_engine:post_id(), Period :: pos_integer()) -> term().
 admit(To, Id, Period) ->
-    rewind_cluster:ask({admit, To, Id, Period >= ?LAST_REMOTE_LOOK}) =:= false andalso erlang:send_after(2 * Period, self(), {admit, To, Id, 2 * Period}).
+    rewind_query:admit(To, Id, Period >= ?LAST_REMOTE_LOOK) =:= false andalso
+        erlang:send_after(2 * Period, self(), {admit, To, Id, 2 * Period}).
 
 %% @doc Runs an errand of the engine's, in the carrier for `Node'.
 -spec run(node(), errand()) -> term().
 run(_, {relay, Parcel}) ->
-    rewind_worker:relay([Parcel]);
+    rewind_relay:send([Parcel]);
 run(_, {admit, To, Id}) ->
     erlang:send_after(?FIRST_LOOK, self(), {admit, To, Id, ?FIRST_LOOK});
 run(_, {started, Child, Go, Point}) ->
     Child ! {Go, Point};
 run(Node, {ended, Pid}) ->
     [
-        rewind_cluster:ask({notice, Node, notice, {notice, Watcher, {rewind_cluster:names(Pid), noproc}}, Pid})
-     || {monitored_by, Watchers} <- [process_info(Pid, monitored_by)], Watcher <- lists:usort(Watchers), node(Watcher) =:= Node
+        rewind_query:export_notice(Node, {notice, Watcher, {rewind_address:names(Pid), noproc}}, Pid)
+     || {monitored_by, Watchers} <- [process_info(Pid, monitored_by)], Watcher <- lists:usort(Watchers),
+        node(Watcher) =:= Node
     ].

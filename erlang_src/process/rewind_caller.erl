@@ -3,7 +3,7 @@
 %% `gen_server:reply/2' would send it, since its caller may never take a post of any other kind.
 -module(rewind_caller).
 
--export([answered/2]).
+-export([answered/2, alias_of/1]).
 
 -include("../rewind_runtime.hrl").
 
@@ -33,22 +33,8 @@ alias_of(_) -> none.
 
 -spec received(test(), Steps :: pos_integer() | infinity) -> gen_server:from() | none.
 received(Test, Steps) ->
-    received(Test, Steps, (rewind_state:read())#state.history).
-
--spec received(test(), non_neg_integer() | infinity, queue:queue(rewind_history:entry())) -> gen_server:from() | none.
-received(_, 0, _) ->
-    none;
-received(Test, Steps, History) ->
-    case queue:out_r(History) of
-        {{value, Entry}, Older} ->
-            Messages = [rewind_mailbox:message(Item) || {received, Item, _} <- [Entry]],
-            case [From || Message <- Messages, From <- near_top(Message, 3), Test(From)] of
-                [From | _] -> From;
-                [] -> received(Test, if Steps =:= infinity -> infinity; true -> Steps - 1 end, Older)
-            end;
-        {empty, _} ->
-            none
-    end.
+    Find = fun(Item) -> [From || Item =/= vacancy, From <- near_top(?MESSAGE(Item), 3), Test(From)] end,
+    rewind_history:search_receipts(Find, Steps).
 
 %% A server may have passed the call on to a worker, in a message of its own.
 -spec near_top(term(), Depth :: non_neg_integer()) -> [{pid(), term()}].

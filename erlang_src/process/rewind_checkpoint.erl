@@ -8,7 +8,7 @@
 
 -spec check(#options{}) -> term().
 check(Options) ->
-    rewind_stack:capture(fun(Place) -> check(Options, Place) end).
+    rewind_driver:capture(fun(Place) -> check(Options, Place) end).
 
 -spec check(#options{}, #place{}) -> #rewind_checkpoint{}.
 check(Options, Place) ->
@@ -17,18 +17,15 @@ check(Options, Place) ->
 %% @doc Opens a checkpoint here. If the process comes back, `Rerun' gets the next attempt's options.
 -spec open(#options{}, #place{}, Rerun :: fun((#options{}, #place{}) -> term())) -> #rewind_checkpoint{}.
 open(#options{timeout = Timeout} = Options, Place, Rerun) ->
+    #options{transaction = IsTransaction, record = Recording} = Options,
     %% Nothing but this process will name the checkpoint, and no earlier one is left to be named.
-    Outermost = Options#options.transaction andalso Timeout =:= infinity andalso Options#options.record =:= none andalso get(?STATE) =:= undefined,
-    Request =
-        {check, Timeout, Options#options.max_events, Options#options.irreversible =:= error,
-            Options#options.isolation =:= serializable, Options#options.transaction, Options#options.attempt,
-            Options#options.age, Options#options.label, Outermost},
-    case rewind_history:step(Request) of
+    Outermost = IsTransaction andalso Timeout =:= infinity andalso Recording =:= none andalso ?IS_IDLE,
+    case rewind_sync:step(fun() -> rewind_engine:check(Options, Outermost) end) of
         not_started ->
-            ok = rewind_app:ensure_started(),
+            ok = rewind_services:ensure_started(),
             open(Options, Place, Rerun);
         {#rewind_checkpoint{id = Id} = Checkpoint, Point} ->
-            _ = Options#options.record =:= none orelse rewind_record:attach(Options#options.record, Checkpoint),
+            _ = Recording =:= none orelse rewind_record:attach(Recording, Checkpoint),
             Drop = start_timer(Timeout, Checkpoint),
             Action = fun(Back) ->
                 _ = Drop =:= none orelse Drop(),
@@ -36,11 +33,8 @@ open(#options{timeout = Timeout} = Options, Place, Rerun) ->
                 await_turn(),
                 Rerun(Next, Back)
             end,
-            #state{transactions = Outer} = State = rewind_history:with_point(Point, Place, Action, Drop, rewind_state:read()),
-            Transactions = if Options#options.transaction -> [Id | Outer]; true -> Outer end,
-            rewind_state:write(State#state{opened = true, untracked = false, transactions = Transactions}),
-            %% A checkpoint tracks its steps even inside `rewind:irreversible/1'.
-            _ = State#state.untracked andalso rewind_engine:run({untracked, false}),
+            rewind_history:add_point(Point, Place, Action, Drop),
+            rewind_course:open(Id, IsTransaction),
             Checkpoint
     end.
 
@@ -48,31 +42,31 @@ open(#options{timeout = Timeout} = Options, Place, Rerun) ->
 start_timer(infinity, _) ->
     none;
 start_timer(Timeout, #rewind_checkpoint{id = Id, resource = Resource}) ->
-    Timer = erlang:send_after(Timeout, rewind_worker:name_for(Id), {expire, Resource}),
+    Timer = erlang:send_after(Timeout, rewind_services:worker(Id), {expire, Resource}),
     fun() -> erlang:cancel_timer(Timer, [{async, true}, {info, false}]) end.
 
 %% @doc The options for the attempt after the one with this id. It keeps the first one's priority.
--spec again(#options{}, rewind_nif:check_id()) -> #options{}.
+-spec again(#options{}, rewind_engine:check_id()) -> #options{}.
 again(#options{age = none} = Options, Id) -> again(Options#options{age = Id}, Id);
 again(#options{attempt = Attempt} = Options, _) -> Options#options{attempt = Attempt + 1}.
 
--spec back_off(rewind_nif:cause() | tainted | none, #options{}) -> #options{}.
-back_off(tainted, #options{tainted = Tainted} = Options) ->
-    back_off(dependency, Options#options{tainted = Tainted + 1});
+-spec back_off(rewind_engine:cause() | own_failure | none, #options{}) -> #options{}.
+back_off(own_failure, #options{own_failures = Count} = Options) ->
+    back_off(dependency, Options#options{own_failures = Count + 1});
 back_off(deadlock, #options{deadlocks = ?MAX_DEADLOCKS}) ->
     rewind_error:raise({rolled_back, deadlock});
 back_off(deadlock, #options{deadlocks = Deadlocks} = Options) ->
     pause(1, Deadlocks),
     Options#options{deadlocks = Deadlocks + 1};
 back_off(dependency, #options{attempt = Attempt} = Options) when Attempt > 3 ->
-    _ = rewind_history:step(give_way) =:= true orelse pause(0, Attempt - 3),
+    _ = rewind_sync:step(fun rewind_engine:give_way/0) =:= true orelse pause(0, Attempt - 3),
     Options;
 back_off(_, Options) ->
     Options.
 
 -spec await_turn() -> ok.
 await_turn() ->
-    case rewind_engine:run(ask_turn) of
+    case rewind_engine:ask_turn() of
         0 -> ok;
         Millis -> timer:sleep(Millis), await_turn()
     end.
@@ -84,7 +78,7 @@ pause(Least, Exponent) ->
 
 -spec commit(#rewind_checkpoint{}) -> ok.
 commit(Checkpoint) ->
-    ?RECORD(at_caller()),
+    ?RECORD(rewind_record:at_caller()),
     close(Checkpoint),
     finish().
 
@@ -92,66 +86,61 @@ commit(Checkpoint) ->
 -spec close(#rewind_checkpoint{}) -> ok.
 close(#rewind_checkpoint{resource = Resource} = Checkpoint) ->
     check_owner(Checkpoint),
-    case rewind_history:step({commit, Resource}) of
+    case rewind_sync:step(fun() -> rewind_engine:commit(Resource) end) of
         clean ->
-            rewind_history:synced();
+            rewind_sync:all_stable();
         settled ->
-            rewind_history:absorb();
+            rewind_sync:absorb();
         speculative ->
             ok;
         closed ->
-            case status(Checkpoint) of
-                {rolled_back, Cause} when Cause =/= owner -> rewind_error:raise({rolled_back, Cause});
-                _ -> rewind_error:raise(closed)
-            end;
+            raise_closed(Checkpoint);
         not_owner ->
             rewind_error:raise(not_owner)
     end.
 
 -spec rollback(#rewind_checkpoint{}) -> ok.
 rollback(#rewind_checkpoint{id = Id} = Checkpoint) ->
-    ?RECORD(at_caller()),
+    ?RECORD(rewind_record:at_caller()),
     undo(Checkpoint, carry_on) orelse rewind_error:raise(closed),
-    case rewind_state:read() of
-        %% The owner has dealt with it. The failure of an outer checkpoint is still to be told.
-        #state{failure = {_, Failed, _}, transactions = Transactions} = State when Failed >= Id ->
-            _ = lists:any(fun(Inner) -> Inner >= Failed end, Transactions) orelse rewind_state:release(State#state{failure = none}),
+    case rewind_course:failure() of
+        none ->
             finish();
-        #state{failure = {_, _, _}} ->
-            ok;
-        #state{} ->
-            finish()
+        %% The owner has dealt with it. The failure of an outer checkpoint is still to be told.
+        {_, Failed, _} when Failed >= Id ->
+            rewind_course:dismiss_failure(),
+            rewind_sync:recover(),
+            finish();
+        {_, _, _} ->
+            ok
     end.
 
 -spec restart(#rewind_checkpoint{}) -> no_return().
 restart(Checkpoint) ->
-    ?RECORD(at_caller()),
+    ?RECORD(rewind_record:at_caller()),
     check_owner(Checkpoint),
-    rewind_history:guard(),
+    rewind_sync:guard(),
     _ = undo(Checkpoint, resume),
-    rewind_history:guard(),
-    case status(Checkpoint) of
-        {rolled_back, Cause} when Cause =/= owner -> rewind_error:raise({rolled_back, Cause});
-        _ -> rewind_error:raise(closed)
-    end.
+    rewind_sync:guard(),
+    raise_closed(Checkpoint).
 
 %% @doc Rolls back, unless that has been done from outside. False if the owner has closed it.
--spec undo(#rewind_checkpoint{}, carry_on | report | abandon | resume) -> boolean().
+-spec undo(#rewind_checkpoint{}, rewind_engine:mode()) -> boolean().
 undo(#rewind_checkpoint{resource = Resource} = Checkpoint, Mode) ->
-    rewind_history:guard_resuming(),
-    case rewind_engine:run({rollback, Resource, Mode}) of
+    rewind_sync:guard_going_back(),
+    case rewind_engine:rollback(Resource, Mode) of
         closed ->
-            rewind_history:absorb(),
+            rewind_sync:absorb(),
             rewind_hooks:await(),
-            rewind_history:guard_resuming(),
+            rewind_sync:guard_going_back(),
             case status(Checkpoint) of
                 {rolled_back, Cause} -> Cause =/= owner;
                 _ -> false
             end;
         Result when Result =:= ok; Result =:= rewound ->
-            rewind_history:absorb(),
+            rewind_sync:absorb(),
             rewind_hooks:await(),
-            rewind_history:guard_resuming(),
+            rewind_sync:guard_going_back(),
             Result =:= ok orelse undo(Checkpoint, Mode);
         Misuse ->
             rewind_error:raise(Misuse)
@@ -160,22 +149,24 @@ undo(#rewind_checkpoint{resource = Resource} = Checkpoint, Mode) ->
 %% Without a restore point under it, the process must not go on from a commit that can be undone.
 -spec finish() -> ok.
 finish() ->
-    ok = rewind_context:leave(none, infinity),
+    ok = rewind_sync:leave(none, infinity),
     rewind_hooks:await(),
-    rewind_context:finish_entry().
+    rewind_sync:hand_back_if_outside().
 
 %% Misuse changes nothing, so it comes before the raising of a pending failure.
 -spec check_owner(#rewind_checkpoint{}) -> ok.
 check_owner(#rewind_checkpoint{resource = Resource}) ->
-    case get(?STATE) of
-        #state{failure = {_, _, _}} ->
-            {_, Owner, _} = rewind_engine:run({status, Resource}),
-            Owner =:= self() orelse rewind_error:raise(not_owner),
-            ok;
-        _ ->
-            ok
-    end.
+    IsStranger = rewind_course:failure() =/= none andalso element(2, rewind_engine:status(Resource)) =/= self(),
+    _ = IsStranger andalso rewind_error:raise(not_owner),
+    ok.
 
--spec status(#rewind_checkpoint{}) -> open | delayed | settled | {rolled_back, rewind_nif:cause()}.
+-spec status(#rewind_checkpoint{}) -> rewind_engine:status().
 status(#rewind_checkpoint{resource = Resource}) ->
-    element(1, rewind_engine:run({status, Resource})).
+    element(1, rewind_engine:status(Resource)).
+
+-spec raise_closed(#rewind_checkpoint{}) -> no_return().
+raise_closed(Checkpoint) ->
+    case status(Checkpoint) of
+        {rolled_back, Cause} when Cause =/= owner -> rewind_error:raise({rolled_back, Cause});
+        _ -> rewind_error:raise(closed)
+    end.

@@ -15,33 +15,31 @@
 %% it back with `rewind_history:add_effect/2'.
 -spec begin_change() -> boolean().
 begin_change() ->
-    begin_change(effect).
+    begin_change(fun rewind_engine:effect/0).
 
 %% @doc The same for a change that other processes can see. No replay starts until it has been taken back.
 -spec begin_shared_change() -> boolean().
 begin_shared_change() ->
-    begin_change(shared_effect).
+    begin_change(fun rewind_engine:shared_effect/0).
 
--spec begin_change(effect | shared_effect) -> boolean().
-begin_change(Request) ->
-    case get(?STATE) of
-        undefined -> false;
-        #state{untracked = true} -> false;
-        #state{} -> rewind_history:step(Request) =:= ok
-    end.
+-spec begin_change(fun(() -> rewind_engine:step(ok))) -> boolean().
+begin_change(Step) ->
+    not ?IS_IDLE andalso rewind_course:is_tracked() andalso rewind_sync:step(Step) =:= ok.
 
 %% @doc Reports an action that the process is about to take, or raises if it may not.
 -spec report(site(), Action :: term()) -> ok.
 report({Module, Function, Arity, Line} = Site, Action) ->
-    case get(?STATE) of
-        #state{untracked = false} ->
-            Report = #{action => Action, pid => self(), module => Module, function => Function, arity => Arity, line => Line},
-            ?RECORD(at(Site)),
-            case rewind_history:step({irreversible, Report}) of
+    case rewind_course:is_tracked() of
+        true ->
+            Report = #{
+                action => Action, pid => self(), module => Module, function => Function, arity => Arity, line => Line
+            },
+            ?RECORD(rewind_record:at(Site)),
+            case rewind_sync:step(fun() -> rewind_engine:irreversible(Report) end) of
                 refused -> rewind_error:raise({irreversible, Action});
                 _ -> ok
             end;
-        _ ->
+        false ->
             ok
     end.
 
@@ -50,22 +48,22 @@ irreversible(_, Fun) when not is_function(Fun, 0) ->
     error(badarg, [Fun], rewind_error:expecting("a function of no arguments"));
 irreversible(Site, Fun) ->
     report(Site, irreversible),
-    case get(?STATE) of
-        #state{untracked = false} ->
+    case rewind_course:is_tracked() of
+        true ->
             set_untracked(true),
             try
                 Fun()
             after
                 set_untracked(false)
             end;
-        _ ->
+        false ->
             Fun()
     end.
 
 -spec set_untracked(boolean()) -> ok.
 set_untracked(Untracked) ->
-    ok = rewind_engine:run({untracked, Untracked}),
-    rewind_state:release((rewind_state:read())#state{untracked = Untracked}).
+    rewind_course:set_untracked(Untracked),
+    rewind_sync:release().
 
 %% @doc The site of a call to the public interface, as far as the stack still shows it.
 -spec caller() -> site().

@@ -7,12 +7,10 @@
 %% receives it or uses the table before that, it takes the table over, and a rollback gives it back.
 -module(rewind_heir).
 
--export([note/2, announce/0, is_due/1, inherit/2, outlives_owner/1]).
+-export([note/2, announce/0, inherit/2, take_over/1]).
 
 -include("../rewind_runtime.hrl").
 
-%% Dictionary key: the size at which to look for deleted tables, and each table's data.
--define(HEIRS, '$rewind_heirs').
 %% The data of the transfers that Rewind makes.
 -define(MOVED, '$rewind_moved').
 %% Stands for the data of `{heir, Pid}', which since OTP 28 names an heir that gets no message.
@@ -68,9 +66,10 @@ announce(Table) ->
         Nothing when Nothing =:= false; Nothing =:= {ok, ?SILENT} ->
             ok;
         {ok, Data} ->
-            rewind_ending:step({post, Heir, alias, tell, {Id, {'ETS-TRANSFER', Table, self(), Data}}});
+            Transfer = {Id, {'ETS-TRANSFER', Table, self(), Data}},
+            rewind_sync:step_after_end(fun() -> rewind_engine:post(Heir, alias, tell, Transfer) end);
         unknown ->
-            rewind_nif:is_engaged(Heir) andalso
+            rewind_query:is_engaged(Heir) andalso
                 logger:warning(
                     "~p inherits the table ~p from ~p only once that process's end is stable. To have it at once, "
                     "name the heir in instrumented code of one of the two",
@@ -89,31 +88,20 @@ data(Id, Other) ->
             hd([{ok, Data} || {?HEIRS, {_, #{Id := Data}}} <- Dictionary] ++ [unknown])
     end.
 
-%% @doc Whether the reference is a table that the caller is the heir of, and has not taken over.
--spec is_due(reference()) -> boolean().
-is_due(Id) ->
-    info(Id, heir) =:= self() andalso info(Id, owner) =/= self().
-
-%% @doc For a table whose owner the caller knows to have ended. An heir that asks takes it over.
--spec outlives_owner(ets:tid() | undefined) -> boolean().
-outlives_owner(Id) ->
-    case info(Id, heir) of
-        Heir when Heir =:= self() ->
-            %% The owner serves requests only after it has told its heirs.
-            _ = is_due(Id) andalso rewind_ended:delegate(info(Id, owner), fun() -> ok end),
-            rewind_history:sync(),
-            #state{stash = Stash, view = View} = rewind_state:read(),
-            case [Message || #post{kind = {alias, Ref}, message = Message} <- Stash ++ View, Ref =:= Id] of
-                [Transfer | _] -> inherit(Id, Transfer), is_tuple(rewind_send:send(self(), Transfer));
-                [] -> inherit_silently(Id, info(Id, owner)) =:= ok
-            end;
-        Heir ->
-            is_pid(Heir) andalso is_process_alive(Heir) andalso not rewind_ended:has_ended(Heir)
+%% @doc For the heir of a table whose owner it knows to have ended. Gives the message that it has yet to get.
+-spec take_over(ets:tid()) -> [Transfer :: tuple()].
+take_over(Id) ->
+    %% The owner serves requests only after it has told its heirs.
+    _ = rewind_alias_notes:is_inheritance(Id) andalso rewind_delegate:ask(info(Id, owner), fun() -> ok end),
+    rewind_sync:catch_up(),
+    case [Message || #post{kind = {alias, Ref}, message = Message} <- rewind_stash:items(), Ref =:= Id] of
+        [Transfer | _] -> inherit(Id, Transfer), [Transfer];
+        [] -> inherit_silently(Id, info(Id, owner)), []
     end.
 
 -spec inherit_silently(ets:tid(), Owner :: pid() | undefined) -> ok.
 inherit_silently(Id, Owner) ->
-    case is_pid(Owner) andalso is_due(Id) andalso data(Id, Owner) of
+    case is_pid(Owner) andalso rewind_alias_notes:is_inheritance(Id) andalso data(Id, Owner) of
         {ok, ?SILENT} ->
             Table = case info(Id, named_table) of true -> info(Id, name); _ -> Id end,
             inherit(Id, {'ETS-TRANSFER', Table, Owner, ?SILENT});
@@ -127,7 +115,7 @@ inherit(Id, {'ETS-TRANSFER', Table, Owner, Data}) ->
     Heir = self(),
     _ = info(Id, id) =:= Id andalso begin
         rewind_history:add_effect(fun() -> give_back(Id, Table, Owner, Data) end, none),
-        _ = rewind_ended:delegate(Owner, fun() -> hand_over(Id, Table, Heir, Data) end),
+        _ = rewind_delegate:ask(Owner, fun() -> hand_over(Id, Table, Heir, Data) end),
         %% That transfer's message, or the real one if the end has turned stable first.
         receive
             {'ETS-TRANSFER', Table, Owner, _} -> ok

@@ -5,7 +5,7 @@
 %% `erlang:hibernate/0' keeps the stack, so it is only a wait for any message.
 -module(rewind_hibernate).
 
--export([hibernate/2, land/0]).
+-export([hibernate/2, escape/0]).
 -export([wake/1]).
 
 -include("../rewind_runtime.hrl").
@@ -14,12 +14,12 @@
 
 -spec hibernate(rewind_effects:site(), call()) -> term().
 hibernate(_, {erlang, hibernate, []} = Call) ->
-    case erlang:function_exported(erlang, hibernate, 0) andalso not (rewind_state:read())#state.untracked of
+    case erlang:function_exported(erlang, hibernate, 0) andalso not rewind_course:is_untracked() of
         true ->
             rewind_receive:introduce(),
-            case get(?STATE) =:= undefined andalso doze(Call, idle) andalso not is_empty() of
+            case ?IS_IDLE andalso doze(Call, idle) andalso not is_empty() of
                 true -> ok;
-                false -> rewind_stack:capture(fun(Place) -> look(Call, Place) end)
+                false -> rewind_driver:capture(fun(Place) -> look(Call, Place) end)
             end;
         false ->
             plain(Call)
@@ -28,20 +28,20 @@ hibernate(_, {Library, hibernate, [M, F, A] = Arguments} = Call) when is_atom(M)
     _ = erlang:module_loaded(M) orelse code:ensure_loaded(M),
     case rewind_stack:is_instrumented(M) of
         true ->
-            case get(?GAP) of
-                undefined ->
-                    rewind_context:leave_all_but([bottom]);
-                _ ->
-                    rewind_ending:await_stable(),
-                    rewind_behaviour:resign(receiver)
+            case rewind_role:is_behaviour() of
+                false ->
+                    rewind_driver:leave_all_but([bottom]);
+                true ->
+                    rewind_sync:await_stable(),
+                    rewind_role:resign(receiver)
             end,
             rewind_receive:introduce(),
             sleep(Call);
         false ->
-            rewind_ending:await_stable(),
-            _ = get(?GAP) =:= undefined orelse rewind_behaviour:resign(unknown),
-            rewind_mailbox:flush(),
-            erase(?CONTEXTS),
+            rewind_sync:await_stable(),
+            _ = rewind_role:is_behaviour() andalso rewind_role:resign(unknown),
+            rewind_sync:hand_back(),
+            _ = rewind_context:forget_all(),
             apply(Library, hibernate, Arguments)
     end;
 hibernate(_, Call) ->
@@ -52,31 +52,33 @@ plain({Library, Function, Arguments}) ->
     apply(Library, Function, Arguments).
 
 %% False if the engine has news, so that the process has not hibernated.
--spec doze(call(), rewind_nif:why()) -> boolean().
+-spec doze(call(), rewind_engine:why()) -> boolean().
 doze(Call, Why) ->
     rewind_engine:block(Why, ?WAKE) andalso plain(Call) =:= ok andalso rewind_engine:unpark() =:= ok.
 
-%% @doc Discards the stack of a proc_lib process that has to go back to its `bottom' context.
--spec land() -> no_return().
-land() ->
-    erase(?CONTEXTS),
+%% @doc Takes a behaviour back to a restore point from before its loop, by discarding the stack. An exception
+%% would make the engine call `terminate' and report a crash.
+-spec escape() -> no_return().
+escape() ->
+    rewind_role:resign(receiver),
+    _ = rewind_context:forget_all(),
     self() ! {?WAKE, ?MODULE},
     proc_lib:hibernate(?MODULE, wake, [land]).
 
 -spec sleep(call()) -> no_return().
 sleep({Library, _, _} = Call) ->
-    erase(?CONTEXTS),
-    Parked = waker(rewind_state:read()) =:= none andalso rewind_engine:block(idle, ?WAKE),
+    _ = rewind_context:forget_all(),
+    Parked = waker() =:= none andalso rewind_engine:block(idle, ?WAKE),
     _ = Parked orelse (self() ! {?WAKE, ?MODULE}),
     Library:hibernate(?MODULE, wake, [{Call, Parked}]).
 
 -spec wake({call(), Parked :: boolean()} | land) -> term().
 wake(land) ->
     unpark(false),
-    rewind_context:run(bottom, fun(_) -> exit(?SIGNAL) end);
+    rewind_driver:run(bottom, fun(_) -> exit(?SIGNAL) end);
 wake({Call, Parked}) ->
     unpark(Parked),
-    rewind_context:run(bottom, fun(Place) -> look(Call, Place) end).
+    rewind_driver:run(bottom, fun(Place) -> look(Call, Place) end).
 
 -spec unpark(Parked :: boolean()) -> ok.
 unpark(true) ->
@@ -90,27 +92,30 @@ unpark(false) ->
 %% with it.
 -spec look(call(), #place{}) -> term().
 look({_, _, Arguments} = Call, Place) ->
-    rewind_history:sync(),
-    case is_empty() andalso waker(rewind_state:read()) of
+    rewind_sync:catch_up(),
+    case is_empty() andalso waker() of
         none when Arguments =:= [] ->
             _ = doze(Call, idle),
             look(Call, Place);
         none ->
             sleep(Call);
         #post{id = Id} = Post ->
-            case rewind_history:step({observe, Id, if Place#place.resumable -> resumable; true -> not_resumable end}) of
+            Offer = if Place#place.resumable -> resumable; true -> not_resumable end,
+            Again = fun(Back) -> look(Call, Back) end,
+            case rewind_sync:step(fun() -> rewind_engine:observe(Id, Offer) end) of
                 {ok, Point} ->
-                    _ = Point =:= none orelse rewind_history:add_point(Point, Place, fun(Back) -> look(Call, Back) end, none),
-                    case rewind_mailbox:is_visible(Post, rewind_state:read()) of
+                    _ = Point =:= none orelse rewind_history:add_point(Point, Place, Again, none),
+                    case rewind_mailbox:is_visible(Post) of
                         true -> awake(Arguments);
                         %% An exit signal takes effect in a receive that nothing matches.
-                        false -> rewind_stack:bind(fun() -> rewind_receive:wait(none, 0) end, fun(_) -> look(Call, Place) end)
+                        false ->
+                            rewind_stack:bind(fun() -> rewind_receive:wait(none, 0) end, fun(_) -> Again(Place) end)
                     end;
                 {wait, Segment} ->
                     _ = doze(Call, Segment),
                     look(Call, Place);
                 _ ->
-                    rewind_mailbox:forget(Post),
+                    rewind_stash:forget(Post),
                     look(Call, Place)
             end;
         _ ->
@@ -125,9 +130,9 @@ awake([]) -> ok.
 is_empty() ->
     rewind_mailbox:inspect(message_queue_len) =:= 0.
 
--spec waker(#state{}) -> #bare{} | #post{} | none.
-waker(#state{stash = Stash, view = View} = State) ->
-    case lists:search(fun(Item) -> rewind_mailbox:is_visible(Item, State) end, Stash ++ View) of
+-spec waker() -> rewind_mailbox:item() | none.
+waker() ->
+    case lists:search(fun rewind_mailbox:is_visible/1, rewind_stash:items()) of
         {value, Item} -> Item;
-        false -> rewind_link:fatal(State)
+        false -> rewind_stash:fatal_signal()
     end.

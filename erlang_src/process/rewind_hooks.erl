@@ -2,42 +2,36 @@
 %% @doc `on_commit' and `on_rollback'. The engine keeps the funs, so that they outlive a kill.
 -module(rewind_hooks).
 
--export([add/2, expect/0, await/0, run_apart/1]).
+-export([add/2, await/0, run_apart/1]).
 
 -include("../rewind_runtime.hrl").
 
 -spec add(on_commit | on_rollback, fun(() -> term())) -> ok.
 add(When, Hook) ->
-    case get(?STATE) =/= undefined andalso rewind_history:step({hook, When, Hook}) of
+    case not ?IS_IDLE andalso rewind_sync:step(fun() -> rewind_engine:hook(When, Hook) end) of
         ok ->
-            expect();
+            rewind_engine:expect_hooks();
         _ when When =:= on_commit ->
             run(Hook);
         _ ->
             ok
     end.
 
-%% @doc Makes `await/0' ask the engine, which counts a rollback on its way to other nodes as a hook.
--spec expect() -> ok.
-expect() ->
-    put(?HOOKED, true),
-    ok.
-
 %% @doc Returns once the hooks of this process that are due have run, and its recordings are written.
 -spec await() -> ok.
 await() ->
-    case get(?HOOKED) =/= undefined andalso rewind_engine:run(busy) of
-        false ->
+    case rewind_engine:hooks() of
+        none ->
             ok;
-        {_, true} ->
-            %% The engine rings when they have run, but a look before parking could miss that.
-            rewind_history:absorb(),
-            _ = element(2, rewind_engine:run(busy)) andalso rewind_engine:sleep(idle, infinity),
+        running ->
+            %% The engine wakes it when they have run, but a look before parking could miss that.
+            rewind_sync:absorb(),
+            _ = rewind_engine:hooks() =:= running andalso rewind_engine:sleep(idle, infinity),
             await();
-        {_, false} ->
+        done ->
             rewind_record:flush(),
-            _ = rewind_state:is_speculative() orelse erase(?HOOKED),
-            rewind_history:guard_resuming()
+            _ = rewind_history:is_speculative() orelse rewind_engine:forget_hooks(),
+            rewind_sync:guard_going_back()
     end.
 
 %% @doc Runs a hook in a process of its own, so that an exit signal ends this hook alone.
@@ -46,7 +40,8 @@ run_apart(Hook) ->
     {_, Monitor} = spawn_monitor(fun() -> run(Hook) end),
     receive
         {'DOWN', Monitor, _, _, normal} -> ok;
-        {'DOWN', Monitor, _, _, Reason} -> logger:error("the Rewind hook ~p was ended by an exit signal: ~tp", [Hook, Reason])
+        {'DOWN', Monitor, _, _, Reason} ->
+            logger:error("the Rewind hook ~p was ended by an exit signal: ~tp", [Hook, Reason])
     end.
 
 -spec run(fun(() -> term())) -> ok.

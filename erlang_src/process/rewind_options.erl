@@ -8,7 +8,7 @@
 
 -spec parse(check | transaction, map()) -> #options{}.
 parse(For, Given) ->
-    ?RECORD(at_caller()),
+    ?RECORD(rewind_record:at_caller()),
     Defaults = #options{timeout = infinity, max_events = 1000000, transaction = For =:= transaction},
     Configured = configure(timeout, Given, configure(max_events, Given, Defaults)),
     case map_size(Given) of
@@ -26,7 +26,7 @@ configure(Key, _, Options) ->
     end.
 
 -spec set(term(), term(), #options{}) -> #options{}.
-set(timeout, Timeout, Options) when Timeout =:= infinity; is_integer(Timeout), Timeout >= 0, Timeout =< 16#FFFFFFFF ->
+set(timeout, Timeout, Options) when ?IS_TIMEOUT(Timeout) ->
     Options#options{timeout = Timeout};
 set(max_events, infinity, Options) ->
     Options#options{max_events = infinity};
@@ -42,7 +42,9 @@ set(retries, Retries, #options{transaction = true} = Options) when is_integer(Re
     Options#options{retries = Retries};
 set(rollback_on_error, Flag, #options{transaction = true} = Options) when is_boolean(Flag) ->
     Options#options{rollback_on_error = Flag};
-set(isolation, Isolation, #options{transaction = true} = Options) when Isolation =:= causal; Isolation =:= serializable ->
+set(isolation, Isolation, #options{transaction = true} = Options) when
+    Isolation =:= causal; Isolation =:= serializable
+->
     Options#options{isolation = Isolation};
 set(Key, _, _) ->
     rewind_error:raise({bad_option, Key}).

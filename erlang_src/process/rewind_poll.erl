@@ -22,7 +22,7 @@ prepare(Behaviour) ->
 %% @doc True if a receive would time out at once. False if it has to be run to tell.
 -spec finds_nothing(rewind_mailbox:match()) -> boolean().
 finds_nothing(Match) ->
-    get(?STATE) =:= undefined andalso rewind_nif:park(rewind_engine:handle(), ?WAKE) andalso begin
+    ?IS_IDLE andalso rewind_engine:park(?WAKE) andalso begin
         Nothing = Match =:= none orelse has_no_match(Match),
         rewind_engine:unpark(),
         Nothing

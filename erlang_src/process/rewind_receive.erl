@@ -4,12 +4,11 @@
 -module(rewind_receive).
 
 -export([park/2, got/1, expired/0, slow/3, woken/4]).
--export([wait/2, sleep/2, deadline/1, remaining/1, introduce/0]).
--export_type([deadline/0]).
+-export([wait/2, sleep/2, introduce/0]).
 
 -include("../rewind_runtime.hrl").
 
--type deadline() :: infinity | now | integer().
+-type deadline() :: rewind_deadline:t().
 
 -record(wait, {
     site :: rewind_effects:site(),
@@ -20,36 +19,27 @@
     deadlocks = 0 :: non_neg_integer()
 }).
 
--compile({inline, [deadline/1]}).
-
--define(IS_TIMEOUT(T), (T =:= infinity orelse (is_integer(T) andalso T >= 0 andalso T =< 16#FFFFFFFF))).
-
 %% @doc Gives `slow', or parks the process and gives the deadline.
 -spec park(Key :: reference() | ?WAKE, term()) -> slow | deadline().
 park(Key, Timeout) when ?IS_TIMEOUT(Timeout) ->
-    case get(?STATE) =:= undefined andalso get(?RECEIVER) of
-        false ->
-            slow;
-        undefined ->
-            park_first(Key, Timeout);
-        Handle ->
-            case rewind_nif:park(Handle, Key) of
-                true -> deadline(Timeout);
-                false -> slow
-            end
+    case ?IS_IDLE andalso rewind_engine:park_receiver(Key) of
+        true when Timeout =:= infinity -> infinity;
+        true -> rewind_deadline:from_now(Timeout);
+        false -> slow;
+        unknown -> park_first(Key, Timeout)
     end;
 park(_, _) ->
     slow.
 
 -spec park_first(reference() | ?WAKE, timeout()) -> slow | deadline().
 park_first(Key, Timeout) ->
-    case get(?GAP) of
-        undefined ->
+    case rewind_role:is_behaviour() of
+        false ->
             introduce(),
             park(Key, Timeout);
         _ when is_reference(Key) ->
-            case rewind_nif:park(rewind_engine:handle(), Key) of
-                true -> deadline(Timeout);
+            case rewind_engine:park(Key) of
+                true -> rewind_deadline:from_now(Timeout);
                 false -> slow
             end;
         _ ->
@@ -60,14 +50,11 @@ park_first(Key, Timeout) ->
 %% An uninstrumented behaviour that receives in a library call is still an outsider to its callers.
 -spec introduce() -> ok.
 introduce() ->
-    case get(?RECEIVER) =:= undefined andalso get(?GAP) =:= undefined of
-        true ->
-            _ = rewind_callee:is_behaviour(self()) orelse rewind_engine:run({role, receiver}),
-            put(?RECEIVER, rewind_engine:handle()),
-            ok;
-        false ->
-            ok
-    end.
+    _ = rewind_engine:is_introduced() orelse rewind_role:is_behaviour() orelse begin
+        _ = rewind_callee:is_behaviour(self()) orelse rewind_engine:set_role(receiver),
+        rewind_engine:set_introduced(true)
+    end,
+    ok.
 
 -spec got(Message) -> Message.
 got(Message) ->
@@ -86,8 +73,8 @@ slow(Site, Match, Timeout) when ?IS_TIMEOUT(Timeout) ->
         true ->
             ?TIMEOUT;
         false ->
-            rewind_history:guard(),
-            look(#wait{site = Site, match = Match, timeout = Timeout, deadline = deadline(Timeout)})
+            rewind_sync:guard(),
+            look(#wait{site = Site, match = Match, timeout = Timeout, deadline = rewind_deadline:from_now(Timeout)})
     end;
 slow(Site, Match, _) ->
     %% As in a plain receive, a bad timeout is an error only if nothing matches.
@@ -102,7 +89,7 @@ then(Value, Next) -> Next(Value).
 
 -spec woken(rewind_effects:site(), rewind_mailbox:match(), timeout(), deadline()) -> term().
 woken(Site, Match, Timeout, Deadline) ->
-    _ = rewind_nif:unpark(get(?HANDLE)),
+    _ = rewind_engine:woken(),
     again(#wait{site = Site, match = Match, timeout = Timeout, deadline = Deadline}).
 
 %% @doc A receive for callers that may be uninstrumented. Gives the message or ?TIMEOUT.
@@ -116,53 +103,45 @@ wait(Match, Timeout) ->
 %% @doc `timer:sleep/1', from which a rollback can wake the process.
 -spec sleep(rewind_effects:site(), timeout()) -> ok.
 sleep(_, Timeout) when ?IS_TIMEOUT(Timeout) ->
-    case get(?STATE) of
-        undefined -> timer:sleep(Timeout);
-        _ -> rewind_stack:bind(fun() -> wait(none, Timeout) end, fun(_) -> ok end)
+    case ?IS_IDLE of
+        true -> timer:sleep(Timeout);
+        false -> rewind_stack:bind(fun() -> wait(none, Timeout) end, fun(_) -> ok end)
     end;
 sleep(_, Timeout) ->
     timer:sleep(Timeout).
 
--spec deadline(timeout()) -> deadline().
-deadline(infinity) -> infinity;
-deadline(0) -> now;
-deadline(Timeout) -> erlang:monotonic_time(millisecond) + Timeout + 1.
-
--spec remaining(deadline()) -> timeout().
-remaining(infinity) -> infinity;
-remaining(now) -> 0;
-remaining(Deadline) -> min(16#FFFFFFFF, max(0, Deadline - erlang:monotonic_time(millisecond))).
-
 -spec again(#wait{}) -> term().
 again(Wait) ->
-    rewind_history:sync(),
+    rewind_sync:catch_up(),
     look(Wait).
 
 -spec look(#wait{}) -> term().
 look(#wait{match = none} = Wait) ->
     idle(Wait, idle, 0);
 look(#wait{match = Match} = Wait) ->
-    case rewind_state:read() of
-        #state{untracked = true} = State -> look_untracked(Wait, State);
-        State -> look(Wait, State, find(Match, State#state.stash, State, true, 0))
+    case rewind_course:is_untracked() of
+        true -> look_untracked(Wait);
+        false -> look(Wait, find(Match, rewind_stash:stash(), true, 0))
     end.
 
--spec look(#wait{}, #state{}, found()) -> term().
-look(Wait, #state{stash = Stash}, {#bare{unread = true, message = {'$gen_call', _, _}} = Call, Index}) ->
-    {Before, [_ | After]} = lists:split(Index, Stash),
+-spec look(#wait{}, found()) -> term().
+look(Wait, {#bare{unread = true, message = {'$gen_call', _, _}} = Call, Index}) ->
+    {Before, [_ | After]} = lists:split(Index, rewind_stash:stash()),
     {Items, Rest} = rewind_tracking:admit(Call, After),
-    rewind_state:write((rewind_state:read())#state{stash = Before ++ Items ++ Rest}),
+    rewind_stash:set_stash(Before ++ Items ++ Rest),
     look(Wait);
-look(#wait{site = Site, match = Match}, State, {#bare{message = Message} = Bare, Index}) ->
+look(#wait{site = Site, match = Match}, {#bare{message = Message} = Bare, Index}) ->
     Position = rewind_redelivery:position(Index, 0, Match, []),
-    rewind_state:write(State#state{stash = delete_at(Index, State#state.stash)}),
-    rewind_mailbox:consume_bare(Bare, Position),
-    ?RECORD(received(Site, Message)),
+    rewind_stash:delete_at(Index),
+    rewind_consume:bare(Bare, Position),
+    ?RECORD(rewind_record:received(Site, Message)),
     Message;
-look(#wait{match = Match} = Wait, #state{stash = Stash}, {#post{} = Post, Index}) ->
-    take(Wait, Post, rewind_redelivery:position(Index, 0, Match, earlier(Post, lists:sublist(Stash, Index))));
-look(#wait{match = Match} = Wait, #state{view = View} = State, {none, Stashed}) ->
-    case find(Match, View, State, true, 0) of
+look(#wait{match = Match} = Wait, {#post{} = Post, Index}) ->
+    Earlier = earlier(Post, lists:sublist(rewind_stash:stash(), Index)),
+    take(Wait, Post, rewind_redelivery:position(Index, 0, Match, Earlier));
+look(#wait{match = Match} = Wait, {none, Stashed}) ->
+    View = rewind_stash:view(),
+    case find(Match, View, true, 0) of
         {none, _} ->
             case rewind_mailbox:scan(Match, {infinity, false}, 0) of
                 {ok, Message, Skipped} -> received(Wait, Message, Stashed, Skipped);
@@ -170,26 +149,26 @@ look(#wait{match = Match} = Wait, #state{view = View} = State, {none, Stashed}) 
             end;
         {#post{id = Id} = Post, Index} ->
             %% Real messages that were there before the post go first. Later ones must not starve it.
-            {Upto, Backlog} = backlog(Id, State),
+            {Upto, Backlog} = rewind_stash:backlog(Id),
             case rewind_mailbox:scan(Match, {Backlog, false}, 0) of
                 {ok, Message, Skipped} ->
-                    rewind_state:write(State#state{backlog = {Upto, Backlog - 1}}),
+                    rewind_stash:set_backlog({Upto, Backlog - 1}),
                     received(Wait, Message, Stashed, Skipped);
                 {timeout, Skipped} ->
-                    Earlier = earlier(Post, State#state.stash ++ lists:sublist(View, Index)),
+                    Earlier = earlier(Post, rewind_stash:stash() ++ lists:sublist(View, Index)),
                     take(Wait, Post, rewind_redelivery:position(Stashed, min(Skipped, Backlog), Match, Earlier))
             end
     end.
 
 %% Inside `rewind:irreversible/1' a receipt is for good, so only stable messages qualify.
--spec look_untracked(#wait{}, #state{}) -> term().
-look_untracked(#wait{match = Match, deadline = Deadline}, #state{stash = Stash} = State) ->
-    case find(Match, Stash, State, false, 0) of
+-spec look_untracked(#wait{}) -> term().
+look_untracked(#wait{match = Match, deadline = Deadline}) ->
+    case find(Match, rewind_stash:stash(), false, 0) of
         {#bare{message = Message}, Index} ->
-            rewind_state:write(State#state{stash = delete_at(Index, Stash)}),
+            rewind_stash:delete_at(Index),
             Message;
         {none, _} ->
-            case rewind_mailbox:scan(Match, {infinity, false}, remaining(Deadline)) of
+            case rewind_mailbox:scan(Match, {infinity, false}, rewind_deadline:remaining(Deadline)) of
                 {ok, Message, _} -> Message;
                 {timeout, _} -> ?TIMEOUT
             end
@@ -197,31 +176,18 @@ look_untracked(#wait{match = Match, deadline = Deadline}, #state{stash = Stash} 
 
 -type found() :: {#bare{} | #post{} | none, Index :: non_neg_integer()}.
 
--spec find(rewind_mailbox:match(), [#bare{} | #post{}], #state{}, Posts :: boolean(), non_neg_integer()) -> found().
-find(_, [], _, _, Index) ->
+-spec find(rewind_mailbox:match(), [rewind_mailbox:item()], Posts :: boolean(), non_neg_integer()) -> found().
+find(_, [], _, Index) ->
     {none, Index};
-find(Match, [Item | Items], State, Posts, Index) ->
-    Eligible = Posts orelse is_record(Item, bare),
-    case Eligible andalso rewind_mailbox:matches(Match, rewind_mailbox:message(Item)) andalso rewind_mailbox:is_visible(Item, State) of
+find(Match, [Item | Items], Posts, Index) ->
+    Eligible = is_record(Item, bare) orelse Posts andalso is_record(Item, post),
+    case Eligible andalso rewind_mailbox:matches(Match, ?MESSAGE(Item)) andalso rewind_mailbox:is_visible(Item) of
         true -> {Item, Index};
-        false -> find(Match, Items, State, Posts, Index + 1)
-    end.
-
--spec delete_at(non_neg_integer(), [Item, ...]) -> [Item].
-delete_at(0, [_ | Items]) -> Items;
-delete_at(Index, [Item | Items]) -> [Item | delete_at(Index - 1, Items)].
-
--spec backlog(rewind_nif:post_id(), #state{}) -> {non_neg_integer(), non_neg_integer()}.
-backlog(Id, #state{backlog = {Upto, _} = Backlog}) when Id =< Upto ->
-    Backlog;
-backlog(Id, #state{view = View}) ->
-    case rewind_mailbox:inspect(message_queue_len) of
-        0 -> {Id, 0};
-        Length -> {lists:max([Other || #post{id = Other} <- View]), Length}
+        false -> find(Match, Items, Posts, Index + 1)
     end.
 
 %% The messages of the same sender among the posts that a receive has skipped.
--spec earlier(#post{}, [#bare{} | #post{}]) -> [#post{}].
+-spec earlier(#post{}, [rewind_mailbox:item()]) -> [#post{}].
 earlier(#post{from = From}, Skipped) ->
     [Post || #post{from = Sender, kind = direct} = Post <- Skipped, Sender =:= From].
 
@@ -231,31 +197,30 @@ received(#wait{site = Site, match = Match} = Wait, Message, Stashed, Skipped) ->
     Position = rewind_redelivery:position(Stashed, Skipped, Match, []),
     case {rewind_tracking:may_be_speculative(Message), rewind_last_words:overtaker(Message)} of
         {false, none} ->
-            rewind_mailbox:consume_bare(#bare{message = Message}, Position),
-            ?RECORD(received(Site, Message)),
+            rewind_consume:bare(#bare{message = Message}, Position),
+            ?RECORD(rewind_record:received(Site, Message)),
             Message;
         {_, Dead} ->
             rewind_redelivery:put_back(#bare{message = Message, unread = true}, Position, #{}),
-            rewind_history:sync(),
+            rewind_sync:catch_up(),
             rewind_last_words:put_first([Dead || is_pid(Dead)]),
             look(Wait)
     end.
 
 -spec take(#wait{}, #post{}, rewind_redelivery:position()) -> term().
 take(#wait{place = Place, match = Match} = Wait, #post{message = Message} = Post, Position) ->
-    case rewind_mailbox:consume(Post, Position, Place, fun(Back) -> resume(Wait, Back) end, none) of
+    case rewind_consume:post(Post, Position, Place, fun(Back) -> resume(Wait, Back) end, none) of
         retry ->
             look(Wait);
         needs_place ->
-            rewind_stack:begin_capture(fun(Here) -> look(Wait#wait{place = Here}) end);
+            rewind_driver:begin_capture(fun(Here) -> look(Wait#wait{place = Here}) end);
         {wait, Segment} ->
-            #state{stash = Stash} = State = rewind_state:read(),
-            case find(Match, Stash, State, false, 0) of
+            case find(Match, rewind_stash:stash(), false, 0) of
                 {none, Stashed} -> block(Wait, Segment, Stashed);
-                Found -> look(Wait, State, Found)
+                Found -> look(Wait, Found)
             end;
         _ ->
-            ?RECORD(received(Wait#wait.site, Message)),
+            ?RECORD(rewind_record:received(Wait#wait.site, Message)),
             case Post#post.kind =:= exit andalso process_info(self(), trap_exit) of
                 {trap_exit, false} -> rewind_ending:die(element(3, Message));
                 _ -> Message
@@ -268,19 +233,19 @@ resume(#wait{deadlocks = ?MAX_DEADLOCKS}, #place{cause = deadlock}) ->
     rewind_error:raise({rolled_back, deadlock});
 resume(#wait{timeout = Timeout, deadlocks = Deadlocks} = Wait, #place{cause = Cause} = Place) ->
     Count = if Cause =:= deadlock -> Deadlocks + 1; true -> Deadlocks end,
-    again(Wait#wait{deadline = deadline(Timeout), place = Place, deadlocks = Count}).
+    again(Wait#wait{deadline = rewind_deadline:from_now(Timeout), place = Place, deadlocks = Count}).
 
 %% Nothing matches. An exit signal that is not trapped takes effect only now.
 -spec idle(#wait{}, idle | 'receive', non_neg_integer()) -> term().
 idle(Wait, Why, Stashed) ->
-    case rewind_link:fatal(rewind_state:read()) of
+    case rewind_stash:fatal_signal() of
         none -> block(Wait, Why, Stashed);
         Post -> take(Wait, Post, first)
     end.
 
--spec block(#wait{}, rewind_nif:why(), non_neg_integer()) -> term().
+-spec block(#wait{}, rewind_engine:why(), non_neg_integer()) -> term().
 block(#wait{match = Match, deadline = Deadline} = Wait, Why, Stashed) ->
-    Timeout = remaining(Deadline),
+    Timeout = rewind_deadline:remaining(Deadline),
     %% A receive that does not wait is blocked on nobody.
     case rewind_engine:block(if Timeout =:= 0 -> idle; true -> Why end, ?WAKE) of
         false ->
@@ -291,11 +256,11 @@ block(#wait{match = Match, deadline = Deadline} = Wait, Why, Stashed) ->
                     rewind_engine:unpark(),
                     received(Wait, Message, Stashed, Skipped);
                 woken ->
-                    _ = rewind_nif:unpark(get(?HANDLE)),
+                    _ = rewind_engine:woken(),
                     again(Wait);
                 {timeout, _} ->
                     rewind_engine:unpark(),
-                    rewind_history:sync(),
+                    rewind_sync:catch_up(),
                     ?TIMEOUT
             end
     end.

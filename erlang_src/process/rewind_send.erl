@@ -3,20 +3,20 @@
 -module(rewind_send).
 
 -export([send/3, send/4, send_nosuspend/3, send_nosuspend/4]).
--export([send/2, reply/2, hand_over/2, let_through/1, resolve/1]).
+-export([send/2, reply/2, hand_over/2, let_through/1]).
 
 -include("../rewind_runtime.hrl").
 
 -spec send(rewind_effects:site(), erlang:send_destination(), Message) -> Message.
 send(Site, To, Message) ->
-    case get(?STATE) of
-        undefined -> To ! Message;
-        _ -> ?RECORD(at(Site)), send(To, Message)
+    case ?IS_IDLE of
+        true -> To ! Message;
+        false -> ?RECORD(rewind_record:at(Site)), send(To, Message)
     end.
 
 -spec send(rewind_effects:site(), erlang:send_destination(), term(), [atom()]) -> ok | nosuspend | noconnect.
 send(Site, To, Message, Options) ->
-    case get(?STATE) =/= undefined andalso post(Site, To, Message, Options) of
+    case not ?IS_IDLE andalso post(Site, To, Message, Options) of
         true -> ok;
         false -> erlang:send(To, Message, Options)
     end.
@@ -31,7 +31,7 @@ send_nosuspend(Site, To, Message, Options) ->
 
 -spec send(erlang:send_destination(), Message) -> Message.
 send(To, Message) ->
-    case get(?STATE) =/= undefined andalso post(To, Message) of
+    case not ?IS_IDLE andalso post(To, Message) of
         true -> Message;
         false -> To ! Message
     end.
@@ -39,7 +39,7 @@ send(To, Message) ->
 %% @doc Answers a call, as `gen:reply/2' does.
 -spec reply(gen_server:from(), term()) -> ok.
 reply(From, Reply) ->
-    case get(?STATE) =/= undefined andalso (hand_over(From, Reply) orelse post_reply(From, Reply)) of
+    case not ?IS_IDLE andalso (hand_over(From, Reply) orelse post_reply(From, Reply)) of
         true -> ok;
         false -> gen_server:reply(From, Reply)
     end.
@@ -48,17 +48,18 @@ reply(From, Reply) ->
 -spec let_through(term()) -> ok.
 let_through(To) ->
     Target =
-        case resolve(To) of
-            Pid when is_pid(Pid), node(Pid) =:= node() -> Pid;
-            Alias when is_reference(Alias) -> hd([Owner || Owner <- [rewind_alias:owner(Alias)], is_pid(Owner)] ++ [erlang:phash2(Alias, 1 bsl 32)]);
-            Other -> erlang:phash2(Other, 1 bsl 32)
+        case rewind_address:resolve(To) of
+            Pid when ?IS_LOCAL(Pid) -> Pid;
+            Alias when is_reference(Alias) ->
+                case rewind_query:alias_owner(Alias) of none -> rewind_address:key(Alias); Owner -> Owner end;
+            Other -> rewind_address:key(Other)
         end,
     rewind_engine:await_relays(),
-    case rewind_engine:run({let_through, Target}) of
-        Parcels when is_list(Parcels) -> rewind_worker:relay(Parcels);
+    case rewind_engine:let_through(Target) of
+        Parcels when is_list(Parcels) -> rewind_relay:send(Parcels);
         _ -> ok
     end,
-    rewind_cluster:let_through(To).
+    rewind_remote:let_through(To).
 
 %% A priority message goes ahead of others in the real mailbox, where no post can. Only an alias takes one.
 -spec post(rewind_effects:site(), term(), term(), Options :: term()) -> boolean().
@@ -69,115 +70,98 @@ post(Site, To, Message, Options) ->
         true ->
             case is_reference(To) andalso lists:member(priority, Options) of
                 true -> rewind_effects:report(Site, {erlang, send, 3}), false;
-                false -> ?RECORD(at(Site)), post(To, Message)
+                false -> ?RECORD(rewind_record:at(Site)), post(To, Message)
             end
     end.
 
 %% False if the message is to be sent bare, which is also how a bad destination gets its error.
 -spec post(term(), term()) -> boolean().
 post(To, Message) ->
-    case {get(?STATE), resolve(To)} of
-        {#state{untracked = true}, _} ->
+    case {rewind_course:is_untracked(), rewind_address:resolve(To)} of
+        {true, _} ->
             let_through(To),
             false;
-        {_, Pid} when is_pid(Pid), node(Pid) =:= node() ->
+        {_, Pid} when ?IS_LOCAL(Pid) ->
             _ = is_atom(To) andalso rewind_ended:has_ended(Pid) andalso error(badarg, [To, Message]),
             case rewind_caller:answered(Pid, Message) of
-                none -> tell(Pid, {post, Pid, direct, intent(Message), Message});
-                {_, Tag} -> tell(Pid, {post, Pid, direct, rewind_nif:token(Tag), Message})
+                none -> tell(Pid, direct, intent(Message), Message);
+                {_, Tag} -> tell(Pid, direct, rewind_query:token(Tag), Message)
             end;
         {_, none} ->
             false;
         {_, Port} when is_port(Port) ->
             hold(Port, Message);
         {_, Alias} when is_reference(Alias) ->
-            case {rewind_caller:answered(Alias, Message), rewind_alias:owner(Alias)} of
+            case {rewind_caller:answered(Alias, Message), rewind_query:alias_owner(Alias)} of
                 {{_, _} = From, _} -> post_reply(From, element(2, Message));
                 {_, none} when node(Alias) =:= node() -> hold(Alias, Message);
-                {_, none} -> is_exported(rewind_cluster:send(Alias, intent(Message), Message), Alias, Message);
-                {_, Owner} -> tell(Owner, {post, Owner, alias, intent(Message), {Alias, Message}})
+                {_, none} -> is_exported(rewind_remote:send(Alias, intent(Message), Message), Alias, Message);
+                {_, Owner} -> tell(Owner, alias, intent(Message), {Alias, Message})
             end;
         {_, Remote} ->
-            is_exported(rewind_cluster:send(Remote, intent(Message), Message), Remote, Message)
+            is_exported(rewind_remote:send(Remote, intent(Message), Message), Remote, Message)
     end.
 
 %% After its first post to a process, the engine asks what kind of mailbox that has.
--spec tell(pid(), rewind_nif:request()) -> boolean().
-tell(Pid, Post) ->
-    case rewind_history:step(Post) of
+-spec tell(pid(), rewind_engine:route(), rewind_engine:intent(), Body :: term()) -> boolean().
+tell(Pid, Route, Intent, Body) ->
+    case post_to(Pid, Route, Intent, Body) of
         unknown ->
-            _ = rewind_engine:run({buffered, Pid, rewind_worker:is_buffered(Pid)}),
+            _ = rewind_engine:set_buffered(Pid, rewind_relay:is_buffered(Pid)),
             true;
         Result ->
             is_posted(Result)
     end.
 
+-spec post_to(pid(), rewind_engine:route(), rewind_engine:intent(), Body :: term()) -> atom().
+post_to(Pid, Route, Intent, Body) ->
+    rewind_sync:step(fun() -> rewind_engine:post(Pid, Route, Intent, Body) end).
+
 %% A message for a node that cannot be reached is dropped, as a plain one would be.
--spec is_exported(rewind_cluster:exported(), term(), term()) -> boolean().
+-spec is_exported(rewind_remote:exported(), term(), term()) -> boolean().
 is_exported(outsider, To, Message) -> hold(To, Message);
 is_exported(Result, _, _) -> Result =/= stable.
 
 -spec hold(term(), term()) -> boolean().
 hold(To, Message) ->
-    rewind_history:step({hold, erlang:phash2(To, 1 bsl 32), {To, Message}}) =:= ok.
+    rewind_sync:step(fun() -> rewind_engine:hold(To, Message) end) =:= ok.
 
 %% @doc Answers the quick way, if the caller is parked in its call and needs no restore point.
 -spec hand_over(term(), term()) -> boolean().
-hand_over({Pid, [alias | Monitor]}, Reply) when is_pid(Pid), node(Pid) =:= node() ->
-    case get(?STATE) of
-        #state{resuming = none, failure = none, untracked = false} -> rewind_engine:run({answer, Pid, Monitor, Reply}) =:= true;
-        _ -> false
-    end;
+hand_over({Pid, [alias | Monitor]}, Reply) when ?IS_LOCAL(Pid) ->
+    not ?IS_IDLE andalso rewind_course:is_plain() andalso rewind_engine:answer(Pid, Monitor, Reply) =:= true;
 hand_over(_, _) ->
     false.
 
 -spec post_reply(term(), term()) -> boolean().
 post_reply({Pid, Tag}, Reply) ->
-    Alias =
-        case Tag of
-            [alias | Ref] when is_reference(Ref) -> Ref;
-            [[alias | Ref] | _] when is_reference(Ref) -> Ref;
-            _ -> none
-        end,
-    Message = {Tag, Reply},
-    Token = rewind_nif:token(Tag),
-    case get(?STATE) of
-        #state{untracked = true} -> false;
-        _ when is_pid(Pid), node(Pid) =/= node(), node(Alias) =:= node(Pid) -> is_exported(rewind_cluster:reply(Pid, Alias, Message), Alias, Message);
-        _ when not is_pid(Pid) orelse node(Pid) =/= node() -> post(if Alias =:= none -> Pid; true -> Alias end, Message);
-        _ when Alias =:= none -> is_posted(rewind_history:step({post, Pid, route_to(Pid), Token, Message}));
-        _ -> is_posted(rewind_history:step({post, Pid, alias, Token, {Alias, Message}}))
-    end;
+    {Alias, Message, Token} = {rewind_caller:alias_of(Tag), {Tag, Reply}, rewind_query:token(Tag)},
+    not rewind_course:is_untracked() andalso
+        if
+            is_pid(Pid), node(Pid) =/= node(), node(Alias) =:= node(Pid) ->
+                is_exported(rewind_remote:reply(Pid, Alias, Message), Alias, Message);
+            not ?IS_LOCAL(Pid) ->
+                post(if Alias =:= none -> Pid; true -> Alias end, Message);
+            Alias =:= none ->
+                is_posted(post_to(Pid, route_to(Pid), Token, Message));
+            true ->
+                is_posted(post_to(Pid, alias, Token, {Alias, Message}))
+        end;
 post_reply(_, _) ->
     false.
 
 %% Without an alias, nothing would keep a reply from a caller that has seen its server die.
 -spec route_to(Caller :: pid()) -> answer | direct.
 route_to(Caller) ->
-    case [watches || {monitors, Monitors} <- [process_info(Caller, monitors)], lists:member({process, self()}, Monitors)] of
-        [] -> direct;
-        _ -> answer
+    Monitors = [Monitor || {monitors, All} <- [process_info(Caller, monitors)], Monitor <- All],
+    case lists:member({process, self()}, Monitors) of
+        false -> direct;
+        true -> answer
     end.
 
 -spec is_posted(term()) -> boolean().
 is_posted(Result) ->
     Result =:= ok orelse Result =:= ended.
-
-%% @doc Where a message goes, if anywhere.
--spec resolve(term()) -> pid() | port() | reference() | {atom(), node()} | none.
-resolve(To) when is_pid(To); is_port(To); is_reference(To) ->
-    To;
-resolve(Name) when is_atom(Name) ->
-    case whereis(Name) of
-        undefined -> none;
-        Registered -> Registered
-    end;
-resolve({Name, Node}) when is_atom(Name), Node =:= node() ->
-    resolve(Name);
-resolve({Name, Node} = To) when is_atom(Name), is_atom(Node) ->
-    To;
-resolve(_) ->
-    none.
 
 %% A message with a return address near its top is taken for a request. That only matters for
 %% finding wait cycles.

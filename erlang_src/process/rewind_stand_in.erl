@@ -33,7 +33,8 @@ answer(Server, {Helper, _} = From, Request, Abort) ->
         end,
         {error, undone}
     end,
-    _ = try rewind:transaction(Call, #{timeout => ?PATIENCE, rollback_on_error => true}) catch _:_ -> failed end,
+    Options = #{timeout => ?PATIENCE, rollback_on_error => true},
+    _ = try rewind_transaction:run(Call, rewind_options:parse(transaction, Options)) catch _:_ -> failed end,
     Once(fun() -> Helper ! Abort end).
 
 -spec failure(Abort :: tuple(), Reason :: term()) -> tuple().

@@ -3,45 +3,45 @@
 %% The engine has seen it leave (`rewind_tracer'), and its server makes a post of it.
 -module(rewind_tracking).
 
--export([may_be_speculative/1, admit/2, restored/1, clear_away/1]).
+-export([may_be_speculative/1, admit/2]).
 
 -include("../rewind_runtime.hrl").
 
 %% A parent that has run for so many reductions since a spawn has made the monitor that goes with it.
 -define(SETTLING_DOWN, 200).
 
--type item() :: #bare{} | #post{}.
--type tracked() :: {Author :: pid(), rewind_nif:post_id()} | stable | rewound.
+-type item() :: rewind_mailbox:item().
+-type tracked() :: {Author :: pid(), rewind_engine:post_id()} | stable | rewound.
 
 -spec may_be_speculative(Message :: term()) -> boolean().
-may_be_speculative({'$gen_call', From, _}) -> rewind_nif:author(From) =/= none;
+may_be_speculative({'$gen_call', From, _}) -> rewind_query:author(From) =/= none;
 may_be_speculative(_) -> false.
 
 %% @doc What takes the place in the stash of a message that nobody has looked at yet, and what is
 %% left of the items behind it.
 -spec admit(item(), Behind :: [item()]) -> {[item()], [item()]}.
 admit(#bare{unread = true, message = {'$gen_call', From, _} = Message} = Bare, Behind) ->
-    case rewind_nif:author(From) of
+    case rewind_query:author(From) of
         none ->
             {[Bare#bare{unread = false}], Behind};
         Author ->
             Items = admitted(track(Author, From, Message), Bare),
-            {Earlier, Rest} = bring_forward(rewind_engine:run({untrack, From}), Behind),
+            {Earlier, Rest} = bring_forward(rewind_engine:untrack(From), Behind),
             {Earlier ++ Items, Rest}
     end;
 admit(#bare{} = Bare, Behind) ->
     {[Bare#bare{unread = false}], Behind};
-admit(#post{} = Post, Behind) ->
-    {[Post], Behind}.
+admit(Other, Behind) ->
+    {[Other], Behind}.
 
 -spec admitted(tracked(), #bare{}) -> [item()].
 admitted(stable, Bare) ->
     [Bare#bare{unread = false}];
 admitted(rewound, _) ->
-    [#bare{message = ?TRACKED}];
+    [vacancy];
 admitted({Author, Id}, #bare{message = Message}) ->
-    rewind_state:write((rewind_state:read())#state{postless = false}),
-    [#bare{message = ?TRACKED}, #post{id = Id, from = Author, kind = direct, message = Message}].
+    rewind_stash:expect_posts(),
+    [vacancy, #post{id = Id, from = Author, kind = direct, message = Message}].
 
 %% The caller sent these before the call, but they were posts then, and have been released behind it.
 -spec bring_forward(Messages :: [term()], Behind :: [item()]) -> {[item()], [item()]}.
@@ -64,7 +64,7 @@ track(Author, {Caller, Tag} = From, Message) ->
     case works_for(Caller, Author) of
         true ->
             Abort = abort(Tag),
-            rewind_engine:run({track, From, Message, Abort, rewind_stand_in:hook(Author, Message, Abort)});
+            rewind_engine:track(From, Message, Abort, rewind_stand_in:hook(Author, Message, Abort));
         false ->
             stable
     end.
@@ -95,23 +95,8 @@ awaits(Parent, Helper, Since) ->
             IsBusy = Parent =/= self() andalso Status =/= waiting andalso Status =/= suspended,
             lists:member({process, Helper}, Monitors) orelse lists:member(Helper, Links) orelse
                 not is_process_alive(Helper) orelse
-                IsBusy andalso Reductions - Start < ?SETTLING_DOWN andalso erlang:yield() andalso awaits(Parent, Helper, Start);
+                IsBusy andalso Reductions - Start < ?SETTLING_DOWN andalso erlang:yield() andalso
+                    awaits(Parent, Helper, Start);
         undefined ->
             true
     end.
-
-%% @doc The process has undone its effects. While it is `Doomed' it still runs undone code, whose calls are aborted.
--spec restored(Doomed :: boolean()) -> ok.
-restored(Doomed) ->
-    clear_away(rewind_engine:run({restored, Doomed})).
-
-%% @doc Removes the monitors of undone calls, and whatever has answered or aborted them.
--spec clear_away(Aborts :: [tuple()]) -> ok.
-clear_away([]) ->
-    ok;
-clear_away(Aborts) ->
-    rewind_discard:together(fun() -> lists:foreach(fun clear/1, Aborts) end).
-
--spec clear(tuple()) -> ok.
-clear({'DOWN', Monitor, _, _, _}) -> rewind_discard:request(Monitor), rewind_discard:signal({down, Monitor});
-clear({Tag, _}) -> receive {Tag, _} -> ok after 0 -> ok end.

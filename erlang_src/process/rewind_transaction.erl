@@ -12,17 +12,17 @@
 -define(PATIENCE, 100).
 %% How many attempts may be given up because their failure rested on steps that their own rollback
 %% undid. Without a bound, a long transaction that always fails would starve on a busy server.
--define(MAX_TAINTED, 32).
+-define(MAX_OWN_FAILURES, 32).
 
 -spec run(fun(() -> term()), #options{}) -> term().
 run(Fun, Options) ->
-    _ = get(?STATE) =:= undefined orelse rewind_history:sync(),
+    _ = ?IS_IDLE orelse rewind_sync:catch_up(),
     Action = fun(Place) -> attempt(Fun, Options, Place) end,
-    case rewind_state:is_speculative() of
-        true -> rewind_stack:capture(Action);
+    case rewind_history:is_speculative() of
+        true -> rewind_driver:capture(Action);
         %% Its caller's next transaction would count as a part of the checkpoints that it saw.
-        false when Options#options.isolation =:= serializable -> rewind_context:run({transaction, infinity}, Action);
-        false -> rewind_context:run({transaction, ?PATIENCE}, Action)
+        false when Options#options.isolation =:= serializable -> rewind_driver:run({transaction, infinity}, Action);
+        false -> rewind_driver:run({transaction, ?PATIENCE}, Action)
     end.
 
 -spec try_catch(fun(() -> term()), fun((error | exit | throw, term(), erlang:stacktrace()) -> term())) -> term().
@@ -57,7 +57,7 @@ fail(Outcome, #rewind_checkpoint{id = Id} = Checkpoint, Fun, #options{retries = 
     Mode =
         if
             Retries > 0 -> abandon;
-            Options#options.tainted < ?MAX_TAINTED -> report;
+            Options#options.own_failures < ?MAX_OWN_FAILURES -> report;
             true -> carry_on
         end,
     rewind_record:failing(Outcome, Options#options.record),
@@ -66,7 +66,7 @@ fail(Outcome, #rewind_checkpoint{id = Id} = Checkpoint, Fun, #options{retries = 
     case leave(Checkpoint) andalso Undone andalso Retries > 0 of
         true ->
             Next = rewind_checkpoint:again(Options#options{retries = Retries - 1}, Id),
-            rewind_stack:begin_capture(fun(Place) -> attempt(Fun, Next, Place) end);
+            rewind_driver:begin_capture(fun(Place) -> attempt(Fun, Next, Place) end);
         false ->
             rewind_stack:deliver(Told)
     end.
@@ -77,8 +77,7 @@ undo(Checkpoint, Mode) ->
         rewind_checkpoint:undo(Checkpoint, Mode)
     catch
         exit:?SIGNAL ->
-            #state{resuming = {Point, Cause}} = State = rewind_state:read(),
-            _ = Cause =:= dependency andalso rewind_state:write(State#state{resuming = {Point, tainted}}),
+            rewind_course:blame_own_failure(),
             exit(?SIGNAL)
     end.
 
@@ -90,24 +89,17 @@ tell(Outcome) ->
             {exit, {{rewind, rolled_back}, _}, _} -> true;
             _ -> false
         end,
-    case rewind_state:read() of
-        #state{failure = {_, _, Told}} when Aborted; not Told ->
-            try rewind_history:guard() of ok -> Outcome catch error:Reason:Stack -> {error, Reason, Stack} end;
-        #state{} ->
+    case rewind_course:failure() of
+        {_, _, Told} when Aborted; not Told ->
+            try rewind_sync:guard() of ok -> Outcome catch error:Reason:Stack -> {error, Reason, Stack} end;
+        _ ->
             Outcome
     end.
 
 %% False if a checkpoint around the transaction has been rolled back.
 -spec leave(#rewind_checkpoint{}) -> boolean().
 leave(#rewind_checkpoint{id = Id}) ->
-    #state{transactions = [Id | Outer], failure = Failure} = State = rewind_state:read(),
-    {Left, Intact} =
-        case Failure of
-            none -> {none, true};
-            {_, Failed, _} when Failed >= Id -> {none, true};
-            {_, Failed, true} when Outer =:= []; hd(Outer) < Failed -> {none, false};
-            _ -> {Failure, false}
-        end,
-    _ = Failure =/= none andalso rewind_dictionary:restore(State#state.doomed),
-    rewind_state:release(State#state{transactions = Outer, failure = Left}),
-    Intact.
+    case rewind_course:leave_transaction(Id) of
+        none -> rewind_sync:release() =:= ok;
+        Failed -> rewind_sync:recover(), Failed =:= inner
+    end.

@@ -11,26 +11,26 @@
 -spec overtaker(Message :: term()) -> pid() | none.
 overtaker(Message) ->
     Dead = signaller(Message),
-    case is_pid(Dead) andalso node(Dead) =:= node() andalso rewind_engine:run({last_words, Dead}) of
+    case ?IS_LOCAL(Dead) andalso rewind_engine:has_last_words(Dead) of
         true ->
             %% The engine may hear of the death later than this, and it decides which posts stand.
-            ok = rewind_nif:ask_dirty({gone, Dead}),
+            ok = rewind_query:gone(Dead),
             Dead;
         false ->
             none
     end.
 
--spec signaller(term()) -> pid() | none.
+-spec signaller(term()) -> rewind_monitor_notes:watched().
 signaller({'EXIT', Pid, _}) when is_pid(Pid) -> Pid;
 signaller({_, Monitor, process, Pid, _}) when is_reference(Monitor), is_pid(Pid) -> Pid;
-signaller({_, Monitor, process, {_, _}, _}) when is_reference(Monitor) -> rewind_monitor:watched_by(Monitor);
+signaller({_, Monitor, process, {_, _}, _}) when is_reference(Monitor) -> rewind_monitor_notes:watched_by(Monitor);
 signaller(_) -> none.
 
 %% @doc Waits for the workers that carry messages from or to this process, and mends the order.
 -spec sort_out() -> ok.
 sort_out() ->
     rewind_engine:await_relays(),
-    put_first(rewind_engine:run(overtaken)).
+    put_first(rewind_engine:overtaken()).
 
 %% @doc Puts all that these dead processes have sent ahead of their signals.
 -spec put_first([pid()]) -> ok.
@@ -39,20 +39,20 @@ put_first([]) ->
 put_first(Pids) ->
     Dead = maps:from_keys(Pids, true),
     IsSignal = fun(Item) -> is_record(Item, bare) andalso is_map_key(signaller(Item#bare.message), Dead) end,
-    #state{stash = Stash, view = View} = State = rewind_state:read(),
+    {Stash, View} = {rewind_stash:stash(), rewind_stash:view()},
     %% Uninstrumented receives do not see the stash, so the mailbox stays as it is if it can.
     case lists:any(IsSignal, Stash ++ [#bare{message = Message} || Message <- rewind_mailbox:inspect(messages)]) of
         false ->
             ok;
         true ->
             {Posts, Others} = lists:partition(fun(#post{from = From}) -> is_map_key(From, Dead) end, View),
-            {Signals, Messages} = lists:partition(IsSignal, Stash ++ rewind_redelivery:drain()),
-            rewind_state:write(State#state{stash = Messages ++ Posts ++ Signals, view = Others, backlog = {0, 0}})
+            {Signals, Messages} = lists:partition(IsSignal, Stash ++ rewind_mailbox:drain()),
+            rewind_stash:reorder(Messages ++ Posts ++ Signals, Others)
     end.
 
 %% @doc Returns once what a dead process has had released to this one is in the mailbox.
 -spec await(pid()) -> ok.
 await(Dead) ->
     %% This waits for a commit that is releasing it.
-    ok = rewind_nif:ask_dirty({gone, Dead}),
+    ok = rewind_query:gone(Dead),
     rewind_engine:await_relays().

@@ -3,19 +3,12 @@
 %% Whatever else moves, each sender's messages stay in order.
 -module(rewind_redelivery).
 
--export([position/4, put_back/3, give_way/1, drain/0, drain/1, stays/1]).
+-export([position/4, put_back/3, give_way/1]).
 -export_type([position/0]).
 
 -include("../rewind_runtime.hrl").
 
--define(IS_TUPLE(Term, Size, Tag), (is_tuple(Term) andalso tuple_size(Term) =:= Size andalso element(1, Term) =:= Tag)).
--define(IS_STATEM_TIMER(Message),
-    (?IS_TUPLE(Message, 3, timeout) andalso
-        (element(3, Message) =:= timeout orelse element(3, Message) =:= state_timeout orelse
-            ?IS_TUPLE(element(3, Message), 2, timeout)))
-).
-
--type item() :: #bare{} | #post{}.
+-type item() :: rewind_mailbox:item().
 
 %% Where a consumed message was. Posts come and go, so only stable messages are counted.
 -record(position, {
@@ -31,23 +24,24 @@
 
 %% @doc The position of a message that is behind so many stashed and so many real messages, and
 %% behind these posts of its sender.
--spec position(Stashed :: non_neg_integer(), Real :: non_neg_integer(), rewind_mailbox:match(), [#post{}]) -> position().
+-spec position(Stashed :: non_neg_integer(), Real :: non_neg_integer(), rewind_mailbox:match(), [#post{}]) ->
+    position().
 position(0, 0, _, []) ->
     first;
 position(Stashed, Real, Match, Earlier) ->
-    #state{stash = Stash} = rewind_state:read(),
-    Stable = length([Item || #bare{} = Item <- lists:sublist(Stash, Stashed)]),
-    #position{skipped = Stable + Real, match = Match, behind = lists:sublist(lists:reverse(Earlier), 1), time = clock()}.
+    Stable = length([Item || Item <- lists:sublist(rewind_stash:stash(), Stashed), not is_record(Item, post)]),
+    Behind = lists:sublist(lists:reverse(Earlier), 1),
+    #position{skipped = Stable + Real, match = Match, behind = Behind, time = clock()}.
 
-%% @doc Undoes a receipt. `Fates' has the posts whose sending stands.
--spec put_back(item(), position(), #{rewind_nif:post_id() => speculative | stable}) -> ok.
-put_back(#post{id = Id, from = From, kind = Kind, message = Message} = Post, Position, Fates) ->
-    case {rewind_mailbox:operation(Kind), Fates} of
+%% @doc Undoes a receipt. `Standing' has the posts whose sending stands.
+-spec put_back(item(), position(), #{rewind_engine:post_id() => speculative | stable}) -> ok.
+put_back(#post{id = Id, from = From, kind = Kind, message = Message} = Post, Position, Standing) ->
+    case {?IS_SENT(Kind), Standing} of
         %% If its notice has gone, the real signal comes instead, and this is dropped when tried.
-        {observe, _} -> put_back_post(Post, Position);
-        {take, #{Id := speculative}} -> put_back_post(Post, Position);
-        {take, #{Id := stable}} -> insert(#bare{message = Message, was = {From, Id, clock()}}, Position);
-        {take, #{}} -> ok
+        {false, _} -> put_back_post(Post, Position);
+        {true, #{Id := speculative}} -> put_back_post(Post, Position);
+        {true, #{Id := stable}} -> insert(#bare{message = Message, was = {From, Id, clock()}}, Position);
+        {true, #{}} -> ok
     end;
 put_back(Bare, Position, _) ->
     insert(Bare, Position).
@@ -56,16 +50,14 @@ put_back(Bare, Position, _) ->
 put_back_post(Post, first) ->
     insert(Post, first);
 put_back_post(Post, Position) ->
-    #state{view = View} = State = rewind_state:read(),
-    case split_after(fun(Other) -> Other#post.kind =:= direct andalso precedes(Other, Post) end, View) of
+    case split_after(fun(Other) -> Other#post.kind =:= direct andalso precedes(Other, Post) end, rewind_stash:view()) of
         {[], _} -> insert(Post, Position);
-        {Before, After} -> rewind_state:write(State#state{view = Before ++ [Post | After]})
+        {Before, After} -> rewind_stash:set_view(Before ++ [Post | After])
     end.
 
 -spec insert(item(), position()) -> ok.
 insert(Item, Position) ->
-    #state{stash = Stash} = State = rewind_state:read(),
-    rewind_state:write(State#state{stash = insert(Item, Position, Stash)}).
+    rewind_stash:set_stash(insert(Item, Position, rewind_stash:stash())).
 
 -spec insert(item(), position(), [item()]) -> [item()].
 insert(Item, first, Stash) ->
@@ -73,16 +65,20 @@ insert(Item, first, Stash) ->
 insert(Item, #position{skipped = Skipped, behind = Behind} = Position, Stash) ->
     %% An earlier post that has turned stable unconsumed has gone to the real mailbox. The engine
     %% keeps a post from overtaking it, but knows nothing of a stable message.
-    Released = [Post || is_record(Item, bare), Post <- Behind, not lists:any(fun(Other) -> was(Other, Post) end, Stash)],
+    Released = [
+        Post
+     || not is_record(Item, post), Post <- Behind, not lists:any(fun(Other) -> was(Other, Post) end, Stash)
+    ],
     %% Nothing can be put in the middle of the real mailbox, so all of it has to come out.
     Queue =
         case Released =:= [] andalso element(1, pass(Skipped, Item, Position, Stash, [])) =:= 0 of
             true -> Stash;
-            false -> Stash ++ drain()
+            false -> Stash ++ rewind_mailbox:drain()
         end,
     {_, Counted, Rest} = pass(Skipped, Item, Position, Queue, []),
     {Delivered, Later} = split_at_copy(Released, Rest),
-    {Posted, After} = if Behind =:= [] -> {[], Later}; true -> split_after(fun(Other) -> precedes(Other, Item) end, Later) end,
+    {Posted, After} =
+        if Behind =:= [] -> {[], Later}; true -> split_after(fun(Other) -> precedes(Other, Item) end, Later) end,
     lists:reverse(Counted, Delivered ++ Posted ++ [Item | After]).
 
 %% Gives how many are still to pass, those passed, newest first, and the rest. A message that was
@@ -96,9 +92,11 @@ pass(Left, Item, #position{match = Match, time = Time} = Position, [Other | Rest
             pass(Left, Item, Position, Rest, [Other | Passed]);
         #bare{was = {_, _, Since}} when Since > Time ->
             pass(Left, Item, Position, Rest, [Other | Passed]);
+        vacancy ->
+            pass(Left - 1, Item, Position, Rest, [Other | Passed]);
         #bare{message = Message} ->
             Matches = not rewind_purge:is_purged(Match) andalso rewind_mailbox:matches(Match, Message),
-            case Matches andalso rewind_mailbox:is_visible(Other, rewind_state:read()) of
+            case Matches andalso rewind_mailbox:is_visible(Other) of
                 true -> {0, Passed, Queue};
                 false -> pass(Left - 1, Item, Position, Rest, [Other | Passed])
             end
@@ -111,7 +109,8 @@ pass(Left, _, _, Queue, Passed) ->
 split_at_copy([], Queue) ->
     {[], Queue};
 split_at_copy([#post{message = Message}], Queue) ->
-    case lists:splitwith(fun(Other) -> origin(Other) =/= none orelse Other#bare.message =/= Message end, Queue) of
+    IsOther = fun(#bare{was = none, message = Its}) -> Its =/= Message; (_) -> true end,
+    case lists:splitwith(IsOther, Queue) of
         {Before, [Copy | After]} -> {Before ++ [Copy], After};
         {_, []} -> {[], Queue}
     end.
@@ -134,45 +133,19 @@ precedes(Item, Other) ->
 was(Item, Post) ->
     is_record(Item, bare) andalso origin(Item) =:= origin(Post).
 
--spec origin(item()) -> {pid(), rewind_nif:post_id()} | none.
+-spec origin(item()) -> {pid(), rewind_engine:post_id()} | none.
 origin(#post{from = From, id = Id}) -> {From, Id};
 origin(#bare{was = {From, Id, _}}) -> {From, Id};
-origin(#bare{}) -> none.
+origin(_) -> none.
 
 %% @doc An earlier message of the post's sender may have gone to the real mailbox, so all that is
 %% there now goes ahead of that sender's posts.
 -spec give_way(#post{}) -> ok.
 give_way(#post{from = From}) ->
-    #state{stash = Stash} = State = rewind_state:read(),
+    Stash = rewind_stash:stash(),
     {Posts, Others} = lists:partition(fun(Item) -> is_record(Item, post) andalso Item#post.from =:= From end, Stash),
-    Reordered = if Posts =:= [] -> Stash; true -> Others ++ drain() ++ Posts end,
-    rewind_state:write(State#state{stash = Reordered, backlog = {0, 0}}).
-
-%% @doc Takes out the real mailbox. Bounded by what is there now, or a busy sender could keep it going.
--spec drain() -> [#bare{}].
-drain() ->
-    drain(rewind_mailbox:inspect(message_queue_len)).
-
-%% @doc Takes out the first so many messages, wake-ups aside. What may be the timer of a gen_statem's
-%% engine stays too: only the engine can tell, and it waits for ever for one that it cancels.
--spec drain(non_neg_integer()) -> [#bare{}].
-drain(Length) ->
-    drain(Length, get(?STATEM) =/= undefined).
-
--spec drain(non_neg_integer(), IsStatem :: boolean()) -> [#bare{}].
-drain(0, _) ->
-    [];
-drain(Length, IsStatem) ->
-    receive
-        Message when not ?IS_TUPLE(Message, 2, ?WAKE), not (IsStatem andalso ?IS_STATEM_TIMER(Message)) ->
-            [#bare{message = Message, unread = true} | drain(Length - 1, IsStatem)]
-    after 0 -> []
-    end.
-
-%% @doc Whether `drain/1' leaves the message where it is, so that it does not count as skipped.
--spec stays(term()) -> boolean().
-stays(Message) when ?IS_STATEM_TIMER(Message) -> get(?STATEM) =/= undefined;
-stays(_) -> false.
+    Reordered = if Posts =:= [] -> Stash; true -> Others ++ rewind_mailbox:drain() ++ Posts end,
+    rewind_stash:reorder(Reordered, rewind_stash:view()).
 
 -spec clock() -> integer().
 clock() ->

@@ -7,7 +7,7 @@
 %% @doc Whether the link is a registry's, to an uninstrumented process: one that will not leave by itself.
 -spec awaits_exit(Linked :: pid(), pid()) -> boolean().
 awaits_exit(Linked, Pid) ->
-    is_partition(Linked) andalso rewind_engine:ask({role, Pid}) =:= unknown.
+    is_partition(Linked) andalso rewind_query:role(Pid) =:= unknown.
 
 %% The process that a registry links to those with keys in it.
 -spec is_partition(pid() | port()) -> boolean().

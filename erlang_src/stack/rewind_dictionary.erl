@@ -3,7 +3,7 @@
 %% or erase Rewind's part.
 -module(rewind_dictionary).
 
--export([snapshot/0, restore/1, erased/0]).
+-export([snapshot/0, restore/1]).
 -export([get/1, erase/1, get_keys/1, get_keys/2]).
 
 -compile({no_auto_import, [get/1, erase/1, get_keys/1]}).
@@ -20,18 +20,6 @@ restore(Snapshot) ->
     _ = [erlang:erase(Key) || Key <- get_keys(), not is_runtime(Key)],
     _ = [put(Key, Value) || {Key, Value} <- Snapshot],
     ok.
-
-%% @doc The history went with the dictionary, so nothing can take the process back. Its death loses
-%% the checkpoints that it took part in, and leaves none of its speculative state behind.
--spec erased() -> no_return().
-erased() ->
-    logger:error(
-        "~p is killed: uninstrumented code erased its dictionary while it was speculative, so it cannot be rolled back. "
-        "Instrument the module that calls erase/0",
-        [self()]
-    ),
-    exit(self(), kill),
-    exit(killed).
 
 -spec get(rewind_effects:site()) -> [{term(), term()}].
 get(_) ->

@@ -1,15 +1,15 @@
 %% @private
 %% @doc Captures the stack by unwinding it: each instrumented frame, on seeing ?UNWIND returned,
-%% hands over a fun for the rest of its work. Where the instrumented frames end, `rewind_context'
+%% hands over a fun for the rest of its work. Where the instrumented frames end, a context
 %% runs those funs instead. Until then the code pays one comparison per call.
 %%
 %% This module's own frames count as instrumented, so each call that it makes tests for ?UNWIND.
 -module(rewind_stack).
 
 -export([push/1, unwind/0, unwind/1, barrier/0]).
--export([capture/1, begin_capture/1, captured/0, bind/2, attempt/2, protect/2, deliver/1, is_instrumented/1]).
--export([is_shallow/0]).
--export_type([frame/0, action/0, outcome/0]).
+-export([capture/2, begin_capture/2, captured/0, bind/2, attempt/2, protect/2, deliver/1, is_instrumented/1]).
+-export([is_shallow/0, exit_reason/1]).
+-export_type([frame/0, action/0, outcome/0, boundary/0]).
 
 -include("../rewind_runtime.hrl").
 
@@ -22,24 +22,29 @@
 -type outcome() :: {ok, term()} | {error | exit | throw, Reason :: term(), erlang:stacktrace()}.
 %% What is known of the callers: all are instrumented, nothing, or there are many and this module is.
 -type way() :: clear | unknown | {deep, module(), BacktraceDepth :: non_neg_integer()}.
--type unwinding() :: {action(), [frame()], way()}.
+%% What the instrumented frames end at: the end of the process, or uninstrumented code that is or is not
+%% itself called by instrumented code.
+-type boundary() :: bottom | inner | entry.
+%% Opens the context that takes over there.
+-type enter() :: fun((boundary()) -> term()).
+-type unwinding() :: {action(), [frame()], way(), enter()}.
 
 %% @doc Must be reached by tail calls alone from the code whose continuation is wanted.
--spec capture(action()) -> term().
-capture(Action) ->
-    _ = begin_capture(Action),
+-spec capture(action(), enter()) -> term().
+capture(Action, Enter) ->
+    _ = begin_capture(Action, Enter),
     unwind().
 
 %% @doc The same, for a caller that is known to test for ?UNWIND.
--spec begin_capture(action()) -> ?UNWIND.
-begin_capture(Action) ->
-    put(?UNWINDING, {Action, [], unknown}),
+-spec begin_capture(action(), enter()) -> ?UNWIND.
+begin_capture(Action, Enter) ->
+    put(?UNWINDING, {Action, [], unknown, Enter}),
     ?UNWIND.
 
 -spec push(frame()) -> ?UNWIND.
 push(Frame) ->
-    {Action, Frames, Way} = get(?UNWINDING),
-    put(?UNWINDING, {Action, [Frame | Frames], Way}),
+    {Action, Frames, Way, Enter} = get(?UNWINDING),
+    put(?UNWINDING, {Action, [Frame | Frames], Way, Enter}),
     ?UNWIND.
 
 -spec unwind(frame()) -> term().
@@ -51,8 +56,8 @@ unwind(Frame) ->
 -spec unwind() -> term().
 unwind() ->
     case get(?UNWINDING) of
-        {_, _, clear} -> ?UNWIND;
-        {_, _, {deep, Module, Depth}} = Unwinding -> glance(Unwinding, Module, Depth);
+        {_, _, clear, _} -> ?UNWIND;
+        {_, _, {deep, Module, Depth}, _} = Unwinding -> glance(Unwinding, Module, Depth);
         Unwinding -> look(Unwinding)
     end.
 
@@ -64,18 +69,19 @@ look(Unwinding) ->
         {_, [_ | [_ | _] = Callers]} ->
             case way(Callers, blocked) of
                 blocked ->
-                    rewind_context:enter(boundary(Callers));
+                    enter(boundary(Callers));
                 clear ->
                     pass(Unwinding, clear);
                 unknown ->
                     case process_info(self(), stack_size) of
-                        {_, Words} when Words > ?DEEP -> pass(Unwinding, {deep, element(1, hd(Callers)), backtrace_depth()});
+                        {_, Words} when Words > ?DEEP ->
+                            pass(Unwinding, {deep, element(1, hd(Callers)), backtrace_depth()});
                         _ -> pass(Unwinding, unknown)
                     end
             end;
         {_, _} ->
             _ = is_shallow() andalso rewind_error:raise(backtrace_depth),
-            rewind_context:enter(bottom)
+            enter(bottom)
     end.
 
 %% @doc Whether stack traces are cut too short to show the caller of a caller.
@@ -114,18 +120,23 @@ refill(1) -> element(2, process_info(self(), current_stacktrace));
 refill(Frames) -> [refill | fill(Frames - 1)].
 
 -spec pass(unwinding(), way()) -> ?UNWIND.
-pass({Action, Frames, _}, Way) ->
-    put(?UNWINDING, {Action, Frames, Way}),
+pass({Action, Frames, _, Enter}, Way) ->
+    put(?UNWINDING, {Action, Frames, Way, Enter}),
     ?UNWIND.
 
 -spec barrier() -> term().
 barrier() ->
-    rewind_context:enter(inner).
+    enter(inner).
+
+-spec enter(boundary()) -> term().
+enter(Boundary) ->
+    {_, _, _, Enter} = get(?UNWINDING),
+    Enter(Boundary).
 
 %% @doc Ends a capture. The frames are outermost first.
 -spec captured() -> {action(), [frame()]}.
 captured() ->
-    {Action, Frames, _} = erase(?UNWINDING),
+    {Action, Frames, _, _} = erase(?UNWINDING),
     {Action, Frames}.
 
 %% @doc `Next(Fun())', in a way that can be captured.
@@ -178,7 +189,8 @@ way([], SoFar) ->
 %% A frame of old code may be from before the module was instrumented.
 -spec tests_result(module()) -> boolean().
 tests_result(Module) ->
-    is_instrumented(Module) andalso not (erlang:check_old_code(Module) andalso erlang:check_process_code(self(), Module)).
+    is_instrumented(Module) andalso
+        not (erlang:check_old_code(Module) andalso erlang:check_process_code(self(), Module)).
 
 -spec is_instrumented(module()) -> boolean().
 is_instrumented(Module) ->
@@ -186,7 +198,7 @@ is_instrumented(Module) ->
 
 %% The list is cut at the system's backtrace depth. An `inner' boundary that is taken for an `entry'
 %% gets a restore point that it has to give up again, which is as safe.
--spec boundary([tuple(), ...]) -> bottom | inner | entry.
+-spec boundary([tuple(), ...]) -> boundary().
 boundary([{proc_lib, Start, _, _}]) when Start =:= init_p; Start =:= init_p_do_apply; Start =:= wake_up ->
     bottom;
 boundary([{Module, _, _, _} | _]) when Module =:= lists; Module =:= maps; Module =:= 'Elixir.Enum' ->
@@ -196,3 +208,10 @@ boundary([_ | Below]) ->
         true -> inner;
         false -> entry
     end.
+
+%% @doc The exit reason of a process whose code has this outcome.
+-spec exit_reason(outcome()) -> term().
+exit_reason({ok, _}) -> normal;
+exit_reason({exit, Reason, _}) -> Reason;
+exit_reason({error, Reason, Stack}) -> {Reason, Stack};
+exit_reason({throw, Thrown, Stack}) -> {{nocatch, Thrown}, Stack}.

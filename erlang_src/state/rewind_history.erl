@@ -1,173 +1,96 @@
 %% @private
-%% @doc The terms of a process's speculative history, and acting on what the engine has decided:
-%% freeing what is stable and undoing what is not to be.
+%% @doc The terms of a process's speculative history: restore points, receipts and effects.
 -module(rewind_history).
 
--export([step/1, sync/0, absorb/0, guard/0, guard_resuming/0]).
--export([synced/0, serve/2]).
--export([add_point/4, with_point/5, add/1, add_effect/2, move_points/1]).
--export_type([entry/0]).
+-export([is_speculative/0, newest/0, add_point/4, add_receipt/2, add_effect/2, move_points/1]).
+-export([advance/2, take_undone/1, keep_point/1, search_receipts/2]).
+-export_type([t/0, entry/0, effect/0]).
 
 -include("../rewind_runtime.hrl").
 
 -type entry() ::
     #point{}
-    | {received, #bare{} | #post{}, rewind_redelivery:position()}
+    | {received, rewind_mailbox:item(), rewind_redelivery:position()}
     | {effect, Undo :: effect(), Settle :: effect()}.
 -type effect() :: none | fun(() -> term()).
+-type find(Found) :: fun((rewind_mailbox:item()) -> [Found]).
 
-%% @doc Takes a step in the engine, unless the process has been rolled back. After `stable', the
-%% caller may do the plain thing.
--spec step(rewind_nif:request()) -> term().
-step(Request) ->
-    guard(),
-    case rewind_engine:run(Request) of
-        rewound ->
-            absorb(),
-            step(Request);
-        stable ->
-            sync(),
-            stable;
-        Result ->
-            Result
+-record(history, {
+    %% Oldest first.
+    entries = queue:new() :: queue:queue(entry()),
+    %% The newest restore point that it has had, or 0.
+    newest = 0 :: non_neg_integer()
+}).
+-opaque t() :: #history{}.
+
+-compile({inline, [read/0, write/1]}).
+
+%% @doc Whether the process was speculative when it last synced.
+-spec is_speculative() -> boolean().
+is_speculative() ->
+    case rewind_state:history() of
+        undefined -> false;
+        #history{entries = Entries} -> not queue:is_empty(Entries)
     end.
 
-%% @doc Catches up with the engine, and does not return if the process has been rolled back.
--spec sync() -> ok.
-sync() ->
-    guard_resuming(),
-    absorb(),
-    guard().
-
-%% @doc Raises what a rollback has left for the process. Uninstrumented code may swallow either
-%% exception, so every step starts here.
--spec guard() -> ok.
-guard() ->
-    case get(?STATE) of
-        #state{resuming = {_, _}} ->
-            exit(?SIGNAL);
-        #state{failure = {Cause, Id, _}, transactions = [Innermost | _]} = State when Innermost >= Id ->
-            %% The rest of the transaction would run outside any checkpoint, so it keeps failing.
-            rewind_state:write(State#state{failure = {Cause, Id, true}}),
-            rewind_error:raise({rolled_back, Cause});
-        #state{failure = {Cause, _, _}} = State ->
-            rewind_state:release(State#state{failure = none}),
-            rewind_context:finish_entry(),
-            rewind_error:raise({rolled_back, Cause});
-        _ ->
-            ok
+-spec newest() -> non_neg_integer().
+newest() ->
+    case rewind_state:history() of
+        undefined -> 0;
+        #history{newest = Newest} -> Newest
     end.
 
--spec guard_resuming() -> ok.
-guard_resuming() ->
-    case get(?STATE) of
-        #state{resuming = {_, _}} -> exit(?SIGNAL);
-        _ -> ok
-    end.
-
-%% @doc Catches up with the engine, but leaves the raising to the next guard.
--spec absorb() -> ok.
-absorb() ->
-    {{Rewind, Floor, Fresh, Remaining, Aborted}, Relaying} = rewind_engine:run(sync),
-    _ = Rewind =:= none orelse undo(Rewind),
-    _ = Aborted =:= [] orelse rewind_tracking:clear_away(Aborted),
-    trim(Floor),
-    rewind_state:release(rewind_mailbox:update(Remaining, Fresh, rewind_state:read())),
-    case Relaying of
-        false -> ok;
-        true -> rewind_last_words:sort_out();
-        recorded -> rewind_record:enlist(), rewind_last_words:sort_out()
-    end.
-
-%% @doc What `absorb/0' does when the engine has said that all is stable and there is no news.
--spec synced() -> ok.
-synced() ->
-    trim(none),
-    rewind_state:release(rewind_mailbox:update([], [], rewind_state:read())).
-
-%% @doc Between two callbacks, consumes the post that a wake-up announces, if there is nothing else
-%% to attend to. `State' is the behaviour's, and `Resume' goes on from here.
--spec serve(rewind_nif:post_id(), {State :: term(), Resume :: rewind_stack:action()}) -> {message, term()} | none.
-serve(Id, {Before, Resume}) ->
-    case rewind_state:read() of
-        #state{stash = [], view = [], failure = none, dying = none} = State when map_size(State#state.ended) =:= 0 ->
-            case rewind_engine:run({serve, Id}) of
-                {{_, From, direct, Message}, Point, Floor} ->
-                    {Effects, Needed} = stable_part(Floor, State),
-                    Woken = max(Id, State#state.woken),
-                    Received = {received, #post{id = Id, from = From, kind = direct, message = Message}, first},
-                    rewind_state:write(
-                        case Point of
-                            none ->
-                                State#state{history = queue:in(Received, Needed), woken = Woken};
-                            _ ->
-                                rewind_tracer:watch(),
-                                Place = #place{context = server, frames = [], resumable = true},
-                                Dictionary = [{?BEFORE, {Before}} | rewind_dictionary:snapshot()],
-                                Entry = #point{id = Point, place = Place, action = Resume, dictionary = Dictionary, transactions = [], drop = none},
-                                State#state{history = queue:in(Received, queue:in(Entry, Needed)), newest = Point, woken = Woken}
-                        end
-                    ),
-                    perform_all(Effects),
-                    {message, Message};
-                _ ->
-                    none
-            end;
-        #state{} ->
-            none
-    end.
-
--spec add_point(rewind_nif:point(), #place{}, rewind_stack:action(), effect()) -> ok.
+%% @doc `Action' goes on from the place. `Drop' runs if the point is given up other than by going back to it.
+-spec add_point(rewind_engine:point(), #place{}, rewind_stack:action(), Drop :: effect()) -> ok.
 add_point(Id, Place, Action, Drop) ->
-    rewind_state:write(with_point(Id, Place, Action, Drop, rewind_state:read())).
-
-%% @doc The same, for a caller that has more to change in the state.
--spec with_point(rewind_nif:point(), #place{}, rewind_stack:action(), effect(), #state{}) -> #state{}.
-with_point(Id, Place, Action, Drop, #state{history = History, transactions = Transactions} = State) ->
     rewind_tracer:watch(),
     Point = #point{
         id = Id,
         place = Place,
         action = Action,
         dictionary = rewind_dictionary:snapshot(),
-        transactions = Transactions,
+        transactions = rewind_course:transactions(),
         drop = Drop
     },
-    State#state{history = queue:in(Point, History), newest = Id}.
+    write(append([Point], read())).
 
--spec add(entry()) -> ok.
-add(Entry) ->
-    #state{history = History} = State = rewind_state:read(),
-    rewind_state:write(State#state{history = queue:in(Entry, History)}).
+-spec add_receipt(rewind_mailbox:item(), rewind_redelivery:position()) -> ok.
+add_receipt(Item, Position) ->
+    write(append([{received, Item, Position}], read())).
 
-%% @doc One of the two funs runs in this process, once the fate of its present step is known. Undoing
-%% goes newest first and settling oldest first. They must not raise, block or take a step.
+%% @doc One of the two funs runs in this process, once its present step is undone or stable.
+%% Undoing goes newest first and settling oldest first. They must not raise, block or take a step.
 -spec add_effect(Undo :: effect(), Settle :: effect()) -> ok.
 add_effect(Undo, Settle) ->
-    add({effect, Undo, Settle}).
+    write(append([{effect, Undo, Settle}], read())).
+
+-spec append([entry()], #history{}) -> #history{}.
+append([], History) ->
+    History;
+append([Entry | Rest], #history{entries = Entries, newest = Newest}) ->
+    Id = if is_record(Entry, point) -> max(Entry#point.id, Newest); true -> Newest end,
+    append(Rest, #history{entries = queue:in(Entry, Entries), newest = Id}).
 
 -spec move_points(fun((#point{}) -> #point{})) -> ok.
 move_points(Move) ->
-    #state{history = History} = State = rewind_state:read(),
-    Moved = [if is_record(Entry, point) -> Move(Entry); true -> Entry end || Entry <- queue:to_list(History)],
-    rewind_state:release(State#state{history = queue:from_list(Moved)}).
+    #history{entries = Entries} = History = read(),
+    Moved = [if is_record(Entry, point) -> Move(Entry); true -> Entry end || Entry <- queue:to_list(Entries)],
+    write(History#history{entries = queue:from_list(Moved)}).
 
-%% Frees everything before the oldest restore point that is still needed.
--spec trim(rewind_nif:point() | none) -> ok.
-trim(Floor) ->
-    State = rewind_state:read(),
-    {Effects, Rest} = stable_part(Floor, State),
-    rewind_state:write(State#state{history = Rest}),
-    perform_all(Effects).
+%% @doc Frees everything before the oldest restore point that is still needed, and adds these entries.
+%% Gives the effects of what has turned stable, newest first.
+-spec advance(Floor :: rewind_engine:point() | none, [entry()]) -> [effect()].
+advance(Floor, New) ->
+    #history{entries = Entries, newest = Newest} = History = read(),
+    {Effects, Needed} =
+        if
+            Floor =:= none; Floor > Newest -> {on_settling(queue:to_list(Entries), []), queue:new()};
+            true -> stable_part(Floor, Entries, [])
+        end,
+    write(append(New, History#history{entries = Needed})),
+    Effects.
 
-%% The effects of what is stable, newest first, and the rest of the history.
--spec stable_part(rewind_nif:point() | none, #state{}) -> {[effect()], queue:queue(entry())}.
-stable_part(Floor, #state{history = History, newest = Newest}) when Floor =:= none; Floor > Newest ->
-    {on_settling(queue:to_list(History), []), queue:new()};
-stable_part(Floor, #state{history = History}) ->
-    stable_part(Floor, History, []).
-
--spec stable_part(rewind_nif:point(), queue:queue(entry()), [effect()]) -> {[effect()], queue:queue(entry())}.
+-spec stable_part(rewind_engine:point(), queue:queue(entry()), [effect()]) -> {[effect()], queue:queue(entry())}.
 stable_part(Floor, History, Effects) ->
     %% Taking an entry out may cost the length of the queue, which pays off only if it stays out.
     case queue:peek(History) of
@@ -182,29 +105,15 @@ on_settling([#point{drop = Drop} | Entries], Effects) when Drop =/= none -> on_s
 on_settling([{effect, _, Settle} | Entries], Effects) when Settle =/= none -> on_settling(Entries, [Settle | Effects]);
 on_settling([_ | Entries], Effects) -> on_settling(Entries, Effects).
 
--spec undo(#rewind{}) -> ok.
-undo(#rewind{point = Target, receipts = Receipts} = News) ->
-    #state{history = History} = State = rewind_state:read(),
-    {Logged, Kept} = undone_part(Target, History, []),
-    %% A restore point that the process was still on its way to is undone too, unless it still goes there.
-    {Undone, #rewind{resume = Resume} = Rewind} =
-        case {State#state.resuming, News#rewind.resume} of
-            {none, _} -> {Logged, News};
-            {{#point{id = Id} = Goal, _}, none} -> {Logged ++ [Goal], News#rewind{resume = Id}};
-            {{Goal, _}, _} -> {Logged ++ [Goal], News}
-        end,
-    rewind_state:write(State#state{history = Kept, postless = false}),
-    Fates = maps:from_list(Receipts),
-    rewind_discard:together(fun() -> lists:foreach(fun(Entry) -> reverse(Entry, Fates, Resume) end, lists:reverse(Undone)) end),
-    _ = Rewind#rewind.vanish andalso rewind_spawn:vanish(),
-    rewind_link:restore(Rewind#rewind.vanished),
-    Doomed = Resume =/= none orelse Rewind#rewind.failure =/= none orelse State#state.doomed =/= none,
-    rewind_tracking:restored(Doomed),
-    rewind_reaper:await(Rewind#rewind.vanished, Rewind#rewind.changed),
-    redirect(Rewind, [Point || #point{} = Point <- Undone]).
+%% @doc Takes out the entries from the restore point on, oldest first.
+-spec take_undone(rewind_engine:point()) -> [entry()].
+take_undone(Target) ->
+    #history{entries = Entries} = History = read(),
+    {Undone, Kept} = undone_part(Target, Entries, []),
+    write(History#history{entries = Kept}),
+    Undone.
 
-%% The entries from the restore point on, oldest first.
--spec undone_part(rewind_nif:point(), queue:queue(entry()), [entry()]) -> {[entry()], queue:queue(entry())}.
+-spec undone_part(rewind_engine:point(), queue:queue(entry()), [entry()]) -> {[entry()], queue:queue(entry())}.
 undone_part(Target, History, Undone) ->
     case queue:out_r(History) of
         {empty, _} -> {Undone, History};
@@ -212,46 +121,36 @@ undone_part(Target, History, Undone) ->
         {{value, Entry}, Rest} -> undone_part(Target, Rest, [Entry | Undone])
     end.
 
--spec reverse(entry(), #{rewind_nif:post_id() => speculative | stable}, rewind_nif:point() | none) -> term().
-reverse(#point{id = Resume}, _, Resume) -> ok;
-reverse(#point{drop = Drop}, _, _) -> perform(Drop);
-reverse({effect, Undo, _}, _, _) -> perform(Undo);
-reverse({received, Item, Position}, Fates, _) ->
-    rewind_discard:before_putting_back(Item),
-    rewind_redelivery:put_back(Item, Position, Fates).
+%% @doc Puts back a restore point that has been taken out, and stands after all.
+-spec keep_point(#point{}) -> ok.
+keep_point(Point) ->
+    write(append([Point#point{drop = none}], read())).
 
-%% Decides where the process goes on, given the undone restore points, oldest first.
--spec redirect(#rewind{}, [#point{}]) -> ok.
-redirect(#rewind{point = Target, resume = Resume, cause = Cause} = Rewind, Points) ->
-    #state{history = History} = State = rewind_state:read(),
-    Oldest = [Point || #point{id = Id} = Point <- lists:sublist(Points, 1), Id =:= Target],
-    Kept = State#state{
-        history = lists:foldl(fun queue:in/2, History, [Point#point{drop = none} || Rewind#rewind.keeps_point, Point <- Oldest])
-    },
-    Failure =
-        case Rewind#rewind.failure of
-            {Why, Check} -> {Why, Check, false};
-            none -> none
-        end,
-    case {lists:keyfind(Resume, #point.id, Points), Oldest} of
-        {#point{} = Point, [#point{dictionary = Dictionary}]} ->
-            rewind_state:write(Kept#state{resuming = {Point#point{dictionary = Dictionary}, Cause}, failure = Failure, opened = true, doomed = Dictionary});
-        {false, [#point{dictionary = Dictionary}]} when Failure =:= none ->
-            rewind_dictionary:restore(Dictionary),
-            rewind_state:write(Kept);
-        {false, [#point{dictionary = Dictionary}]} ->
-            rewind_dictionary:restore(Dictionary),
-            rewind_state:write(Kept#state{failure = Failure, doomed = Dictionary});
-        {_, []} ->
-            %% Uninstrumented code has erased the dictionary, or it never had this restore point.
-            rewind_state:write(Kept#state{failure = {lost, 0, false}, doomed = rewind_dictionary:snapshot()})
+%% @doc The first thing that `Find' finds in a receipt of the last so many steps, newest first.
+-spec search_receipts(find(Found), Steps :: pos_integer() | infinity) -> Found | none.
+search_receipts(Find, Steps) ->
+    search(Find, Steps, (read())#history.entries).
+
+-spec search(find(Found), non_neg_integer() | infinity, queue:queue(entry())) -> Found | none.
+search(Find, Steps, Entries) ->
+    case Steps =/= 0 andalso queue:out_r(Entries) of
+        {{value, Entry}, Older} ->
+            case [Found || {received, Item, _} <- [Entry], Found <- Find(Item)] of
+                [First | _] -> First;
+                [] -> search(Find, if Steps =:= infinity -> infinity; true -> Steps - 1 end, Older)
+            end;
+        _ ->
+            none
     end.
 
--spec perform_all(NewestFirst :: [effect()]) -> ok.
-perform_all([]) -> ok;
-perform_all([Effect]) -> _ = perform(Effect), ok;
-perform_all(Effects) -> rewind_discard:together(fun() -> lists:foreach(fun perform/1, lists:reverse(Effects)) end).
+-spec read() -> #history{}.
+read() ->
+    case rewind_state:history() of
+        undefined -> #history{};
+        History -> History
+    end.
 
--spec perform(effect()) -> term().
-perform(none) -> ok;
-perform(Effect) -> Effect().
+-spec write(#history{}) -> ok.
+write(History) ->
+    _ = rewind_state:set_history(History),
+    ok.

@@ -35,7 +35,8 @@ undone(timer) ->
 undone(ets) ->
     Writes =
         each([insert, insert_new, delete, delete_object, take, match_delete, select_delete, select_replace], [2]) ++
-            each([init_table, from_dets], [2]) ++ each([update_counter, update_element], [3, 4]) ++ [{delete_all_objects, [1]}],
+            each([init_table, from_dets], [2]) ++ each([update_counter, update_element], [3, 4]) ++
+                [{delete_all_objects, [1]}],
     Reads =
         each([lookup, member, next, prev, next_lookup, prev_lookup, slot, select_count, safe_fixtable, to_dets], [2]) ++
             each([first, last, first_lookup, last_lookup, tab2list], [1]) ++ each([foldl, foldr], [3]) ++
@@ -58,7 +59,8 @@ undone(gen_event) ->
         {each([start, start_link, start_monitor], [0, 1, 2]), {plain, rewind_client, start, packed}}
     ];
 undone(io) ->
-    [{each([format, fwrite], [3]) ++ each([put_chars, write], [2]) ++ [{nl, [1]}], {plain, rewind_outside, device, packed}}];
+    Writes = each([format, fwrite], [3]) ++ each([put_chars, write], [2]) ++ [{nl, [1]}],
+    [{Writes, {plain, rewind_outside, device, packed}}];
 undone(file) ->
     [{[{write, [2]}], {plain, rewind_outside, device, packed}}];
 undone(_) ->
@@ -106,16 +108,22 @@ reported(application) -> any([set_env, unset_env, start, stop, ensure_started, e
 reported(os) -> any([cmd, putenv, unsetenv]);
 reported(io) -> any([get_line, get_chars, read, fread]);
 reported(file) ->
-    any([open, close, pwrite, truncate, write_file, copy, rename, delete, make_dir, del_dir, del_dir_r, make_link, make_symlink]) ++
+    any([open, close, pwrite, truncate, write_file, copy, rename, delete]) ++
+        any([make_dir, del_dir, del_dir_r, make_link, make_symlink]) ++
         any([change_mode, change_owner, change_group, change_time, write_file_info, set_cwd]);
-reported(dets) -> any([insert, insert_new, delete, delete_object, delete_all_objects, match_delete, select_delete, update_counter]);
+reported(dets) ->
+    any([insert, insert_new, delete, delete_object, delete_all_objects, match_delete, select_delete, update_counter]);
 reported(mnesia) ->
-    any([transaction, sync_transaction, activity, dirty_write, dirty_delete, dirty_delete_object, dirty_update_counter, clear_table]);
+    any([
+        transaction, sync_transaction, activity, dirty_write, dirty_delete, dirty_delete_object, dirty_update_counter,
+        clear_table
+    ]);
 reported(Socket) when Socket =:= gen_tcp; Socket =:= gen_udp; Socket =:= ssl; Socket =:= socket ->
     any([open, connect, listen, accept, send, sendto, sendmsg, recv, recvfrom, recvmsg, shutdown, close]) ++
         [{recvmmsg, [6]} | any([sendv, sendmmsg, sendfile, peeloff])];
 reported(httpc) -> any([request]);
-reported(Rpc) when Rpc =:= rpc; Rpc =:= erpc -> any([call, cast, multicall, multicast, block_call, async_call, send_request]);
+reported(Rpc) when Rpc =:= rpc; Rpc =:= erpc ->
+    any([call, cast, multicall, multicast, block_call, async_call, send_request]);
 reported(_) -> [].
 
 %% Those whose first argument is the process or port that they act on.

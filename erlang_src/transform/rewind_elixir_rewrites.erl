@@ -30,7 +30,8 @@ table('Elixir.Agent') ->
         {[{start, [1, 2, 3, 4]}, {start_link, [1, 2, 3, 4]}], {plain, ?AGENT, start, packed}}
     ];
 table('Elixir.Task') ->
-    [{any([async, async_stream, await, await_many, completed, ignore, shutdown, start, start_link, yield, yield_many]), {resumable, ?TWIN}}];
+    Starts = any([async, async_stream, completed, start, start_link]),
+    [{Starts ++ any([await, await_many, ignore, shutdown, yield, yield_many]), {resumable, ?TWIN}}];
 table('Elixir.Process') ->
     Signals = any([send, spawn, exit, link, unlink, monitor, demonitor, unalias]),
     Effects = any([send_after, cancel_timer, read_timer, register, unregister, flag, hibernate]),
@@ -55,10 +56,14 @@ table('Elixir.Registry') ->
     ];
 table('Elixir.Enum') ->
     [{[{each, [2]}, {map, [2]}, {reduce, [3]}], {resumable, 'Elixir.Rewind.Standard.Enum', same, spread}}];
-table(Supervisor) when Supervisor =:= 'Elixir.Supervisor'; Supervisor =:= 'Elixir.DynamicSupervisor'; Supervisor =:= 'Elixir.Task.Supervisor' ->
+table(Supervisor) when
+    Supervisor =:= 'Elixir.Supervisor'; Supervisor =:= 'Elixir.DynamicSupervisor';
+    Supervisor =:= 'Elixir.Task.Supervisor'
+->
     [
         {[{start_link, [0, 1, 2, 3]}], ?START},
-        {any([start_child, terminate_child, restart_child, delete_child, stop, async, async_nolink, async_stream, async_stream_nolink]), ?ADDRESSED}
+        {any([start_child, terminate_child, restart_child, delete_child, stop]), ?ADDRESSED},
+        {any([async, async_nolink, async_stream, async_stream_nolink]), ?ADDRESSED}
     ];
 table('Elixir.PartitionSupervisor') ->
     [{[{start_link, [1]}], ?START}, {[{stop, [1, 2, 3]}, {'resize!', [2]}], ?ADDRESSED}];

@@ -55,7 +55,10 @@ table(erlang) ->
 table(proc_lib) ->
     [
         {spawns(), {plain, rewind_spawn, spawn, packed}},
-        {[{start, [3, 4, 5]}, {start_link, [3, 4, 5]}, {start_monitor, [3, 4, 5]}], {plain, rewind_proc_lib, start, packed}},
+        {
+            [{start, [3, 4, 5]}, {start_link, [3, 4, 5]}, {start_monitor, [3, 4, 5]}],
+            {plain, rewind_proc_lib, start, packed}
+        },
         {[{hibernate, [3]}], {plain, rewind_hibernate, same, packed}},
         {[{stop, [1, 3]}], {resumable, rewind_client, same, packed}},
         {[{init_ack, [1, 2]}, {init_fail, [2, 3]}], {plain, rewind_proc_lib, same, packed}}

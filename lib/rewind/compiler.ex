@@ -54,6 +54,10 @@ defmodule Rewind.Compiler do
     end
   end
 
+  # A module that the first release has compiled calls this as it is loaded.
+  @spec agree_to_load(:rewind_effects.site(), module) :: :ok
+  def agree_to_load(_site, _module), do: :ok
+
   defp forms(module, {:debug_info, {backend, data}}) do
     backend.debug_info(:erlang_v1, module, data, [])
   end

@@ -93,10 +93,10 @@ judge(Assumption) ->
 
 leaves_nothing() ->
     ok = logger:set_primary_config(level, all),
-    {Processes, Names, Stats} = {processes(), lists:sort(registered()), rewind_engine:ask(stats)},
+    {Processes, Names, Stats} = {processes(), lists:sort(registered()), rewind_query:stats()},
     ok = rewind_test:logged(fun rewind_assumptions:verify/0),
     rewind_test:until(fun() -> processes() -- Processes =:= [] end),
-    ?assertEqual({[], Names, Stats}, {rewind_test:mailbox(), lists:sort(registered()), rewind_engine:ask(stats)}).
+    ?assertEqual({[], Names, Stats}, {rewind_test:mailbox(), lists:sort(registered()), rewind_query:stats()}).
 
 traced() ->
     Tracer = spawn(fun Drop() -> receive _ -> Drop() end end),

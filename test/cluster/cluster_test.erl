@@ -32,7 +32,12 @@ heal() ->
     [mend(A, B) || A <- ?NAMES, B <- ?NAMES, A < B].
 
 at_rest() ->
-    Gauges = fun() -> [{Name, on(Name, fun() -> maps:with([checkpoints, events, held, in_doubt], rewind:stats()) end)} || Name <- ?NAMES, is_running(Name)] end,
+    Gauges = fun() ->
+        [
+            {Name, on(Name, fun() -> maps:with([checkpoints, events, held, in_doubt], rewind:stats()) end)}
+         || Name <- ?NAMES, is_running(Name)
+        ]
+    end,
     try
         rewind_test:until(fun() -> lists:all(fun({_, Stats}) -> lists:sum(maps:values(Stats)) =:= 0 end, Gauges()) end)
     catch
@@ -52,14 +57,20 @@ restart(Name) -> replace(Name, fun() -> ok end).
 replace(Name, Prepare) ->
     stop(Name),
     Idle = ["+S", "2", "+sbwt", "none", "+sbwtdcpu", "none", "+sbwtdio", "none"],
-    persistent_term:put({?MODULE, Name}, loopback:add(Name, Idle, [member(Other) || Other <- ?NAMES, is_running(Other)])),
+    persistent_term:put({?MODULE, Name}, loopback:add(Name, Idle, [
+        member(Other)
+     || Other <- ?NAMES, is_running(Other)
+    ])),
     on(Name, fun() -> quiet(), Prepare() end).
 
 quiet() -> os:getenv("REWIND_TEST_LOG") =:= false andalso logger:update_handler_config(default, level, none).
 
 %% Returns once both nodes know, unless a carrier is frozen. Until then a call is lost with the session.
 cut(A, B) ->
-    Carriers = [{Name, on(Name, fun() -> whereis(Carrier) end)} || {Name, Peer} <- [{A, B}, {B, A}], Carrier <- [rewind_carrier:name(name(Peer))]],
+    Carriers = [
+        {Name, on(Name, fun() -> whereis(Carrier) end)}
+     || {Name, Peer} <- [{A, B}, {B, A}], Carrier <- [rewind_carrier:name(name(Peer))]
+    ],
     loopback:cut(member(A), member(B)),
     Knows = fun(Pid) -> lists:member(process_info(Pid, status), [undefined, {status, suspended}]) end,
     [on(Name, fun() -> rewind_test:until(fun() -> Knows(Pid) end) end) || {Name, Pid} <- Carriers, is_pid(Pid)],
@@ -102,7 +113,8 @@ freeze(Name, Peer) ->
         Holder = spawn(fun() ->
             rewind_test:until(fun() ->
                 erlang:suspend_process(Carrier),
-                process_info(Carrier, current_function) =:= {current_function, {rewind_carrier, serve, 1}} orelse not erlang:resume_process(Carrier)
+                process_info(Carrier, current_function) =:= {current_function, {rewind_carrier, serve, 1}} orelse
+                    not erlang:resume_process(Carrier)
             end),
             Caller ! frozen,
             receive thaw -> ok end

@@ -14,10 +14,14 @@ without_rewind() ->
 %% Its carrier says hello in another version, and nothing else.
 on_version(Version) ->
     fun() ->
-        Greet = fun(Node) -> erpc:call(Node, rewind_carrier, find, [node()]) ! {packet, self(), <<"RWC", Version, 0>>, []}, receive after infinity -> ok end end,
+        Greet = fun(Node) ->
+            erpc:call(Node, rewind_carrier, find, [node()]) ! {packet, self(), <<"RWC", Version, 0>>, []},
+            receive after infinity -> ok end
+        end,
         persistent_term:put(find, fun(Node) -> spawn(fun() -> Greet(Node) end) end),
         Source = ["-module(rewind_carrier).", "-export([find/1]).", "find(Node) -> (persistent_term:get(find))(Node)."],
-        {ok, Module, Code} = compile:forms([element(2, erl_parse:parse_form(element(2, erl_scan:string(Form)))) || Form <- Source]),
+        {ok, Module, Code} =
+            compile:forms([element(2, erl_parse:parse_form(element(2, erl_scan:string(Form)))) || Form <- Source]),
         {module, _} = code:load_binary(Module, "", Code),
         start()
     end.

@@ -13,13 +13,19 @@ opened(Names) ->
     {_, Owner} = Running = spawn_on(a, fun() ->
         rewind:transaction(fun() -> [log_server:run(Server, Step) || {_, Server} <- Servers], expect(commit) end)
     end),
-    on(a, fun() -> until(fun() -> process_info(Owner, current_function) =:= {current_function, {rewind_test, expect, 1}} end) end),
+    on(a, fun() ->
+        until(fun() -> process_info(Owner, current_function) =:= {current_function, {rewind_test, expect, 1}} end)
+    end),
     {Running, maps:from_list(Servers)}.
 
 commit({_, Owner}) ->
     on(a, fun() ->
         tell(Owner, commit),
-        until(fun() -> process_info(Owner, [current_function, status]) =/= [{current_function, {rewind_test, expect, 1}}, {status, waiting}] end),
+        until(fun() ->
+            process_info(Owner, [current_function, status]) =/= [
+                {current_function, {rewind_test, expect, 1}}, {status, waiting}
+            ]
+        end),
         blocked(Owner)
     end).
 
@@ -52,13 +58,19 @@ losing_the_owner_before_the_commit_rolls_back_on_every_survivor_case() ->
     {_, Servers} = opened([b, c]),
     crash(a),
     ?assertEqual([[], []], logs(Servers)),
-    ?assertEqual(#{status => rolled_back, cause => nodedown}, on(b, fun() -> rewind:info(hd(persistent_term:get(active))) end)).
+    ?assertEqual(#{status => rolled_back, cause => nodedown}, on(b, fun() ->
+        rewind:info(hd(persistent_term:get(active)))
+    end)).
 
 a_cut_between_two_participants_rolls_back_the_owner_too_case() ->
     [Near, Far] = [on(Name, fun log_server:start/0) || Name <- [b, c]],
     Relay = fun(_, Log) -> {reply, log_server:put(Far, x), Log ++ [x]} end,
-    {_, Owner} = Running = spawn_on(a, fun() -> rewind:transaction(fun() -> log_server:run(Near, Relay), expect(commit) end) end),
-    on(a, fun() -> until(fun() -> process_info(Owner, current_function) =:= {current_function, {rewind_test, expect, 1}} end) end),
+    {_, Owner} = Running = spawn_on(a, fun() ->
+        rewind:transaction(fun() -> log_server:run(Near, Relay), expect(commit) end)
+    end),
+    on(a, fun() ->
+        until(fun() -> process_info(Owner, current_function) =:= {current_function, {rewind_test, expect, 1}} end)
+    end),
     cut(b, c),
     commit(Running),
     ?assertEqual({error, {rewind, {rolled_back, nodedown}}}, result(Running)),
@@ -126,13 +138,19 @@ accounts(Names) -> [{list_to_atom("account_" ++ integer_to_list(N)), name(Name)}
 
 open_bank(Name) ->
     on(Name, fun() ->
-        [begin exit(Old, kill), dead(Old) end || {Account, _} <- accounts([Name]), Old <- [whereis(Account)], is_pid(Old)],
+        [
+            begin exit(Old, kill), dead(Old) end
+         || {Account, _} <- accounts([Name]), Old <- [whereis(Account)], is_pid(Old)
+        ],
         [unlink(element(2, account:start_link(Account, ?OPENING))) || {Account, _} <- accounts([Name])]
     end).
 
 %% Runs clients on each node while the faults happen, and gives what each committed transfer moved.
 under_load(Names, Accounts, Faults) ->
-    Clients = [spawn_on(Name, fun() -> cluster_client:run(Accounts, {Name, N}) end) || Name <- Names, N <- lists:seq(1, 4)],
+    Clients = [
+        spawn_on(Name, fun() -> cluster_client:run(Accounts, {Name, N}) end)
+     || Name <- Names, N <- lists:seq(1, 4)
+    ],
     Progress = fun() -> [cluster_client:await_progress(Name) || Name <- Names] end,
     [begin Progress(), Fault() end || Fault <- Faults],
     Progress(),

@@ -9,7 +9,9 @@ reply_to_the_alias_reaches_a_transaction_case() ->
         [
             begin
                 Server = at(b, fun log_server:start/0),
-                Put = fun(Item) -> gen_server:call(Server, {run, fun(From, Log) -> Route(From, Item), {noreply, [Item | Log]} end}) end,
+                Put = fun(Item) ->
+                    gen_server:call(Server, {run, fun(From, Log) -> Route(From, Item), {noreply, [Item | Log]} end})
+                end,
                 ?assertThrow(undone, rewind:transaction(fun() -> throw(Put(undone)) end)),
                 ?assertEqual(kept, rewind:transaction(fun() -> Put(kept) end)),
                 ?assertEqual([kept], log_server:read(Server))

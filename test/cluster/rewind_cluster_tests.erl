@@ -36,7 +36,9 @@ read_under_any_nest_of_failures_is_protected_on_other_nodes_case() ->
 write_between_two_failures_stays_behind_the_read_on_other_nodes_case() ->
     on(a, fun() ->
         [
-            ?assertEqual({Outer, [[], [overdrawn]]}, {Outer, write_skew:overtake([server(b), server(Name)], Outer, [fails])})
+            ?assertEqual(
+                {Outer, [[], [overdrawn]]}, {Outer, write_skew:overtake([server(b), server(Name)], Outer, [fails])}
+            )
          || Outer <- [[fails], [fails, fails], [fails, {worker, node()}]], Name <- [a, b, c]
         ]
     end).
@@ -46,7 +48,10 @@ every_acknowledged_commit_is_there_when_outcomes_depend_on_what_was_read_case() 
     Servers = [on(Name, fun log_server:start/0) || Name <- [a, b, a, b, a, b]],
     Add = fun(Server) -> log_server:run(Server, fun(_, Log) -> {reply, make_ref(), [x | Log]} end) end,
     Pay = fun(Picked) ->
-        catch rewind:transaction(fun() -> [erlang:phash2(Add(S), 10) =:= 0 andalso throw(declined) || S <- Picked], paid end)
+        catch rewind:transaction(fun() ->
+            [erlang:phash2(Add(S), 10) =:= 0 andalso throw(declined) || S <- Picked],
+            paid
+        end)
     end,
     Client = fun(Seed) ->
         rand:seed(exsss, Seed),
@@ -70,10 +75,21 @@ recording_has_the_steps_of_its_own_node_case() ->
 
 rollback_returns_only_once_the_other_node_has_undone_case() ->
     Server = on(b, fun log_server:start/0),
-    {_, Owner} = Running = spawn_on(a, fun() -> abort(fun() -> log_server:put(Server, x), expect(go) end), state(Server) end),
-    on(a, fun() -> until(fun() -> state(Server) =:= [x] andalso process_info(Owner, current_function) =:= {current_function, {rewind_test, expect, 1}} end) end),
+    {_, Owner} = Running = spawn_on(a, fun() ->
+        abort(fun() -> log_server:put(Server, x), expect(go) end),
+        state(Server)
+    end),
+    on(a, fun() ->
+        until(fun() ->
+            state(Server) =:= [x] andalso
+                process_info(Owner, current_function) =:= {current_function, {rewind_test, expect, 1}}
+        end)
+    end),
     Frozen = cluster_test:freeze(b, a),
-    on(a, fun() -> tell(Owner, go), until(fun() -> process_info(Owner, current_function) =:= {current_function, {rewind_engine, sleep, 2}} end) end),
+    on(a, fun() ->
+        tell(Owner, go),
+        until(fun() -> process_info(Owner, current_function) =:= {current_function, {rewind_engine, sleep, 2}} end)
+    end),
     cluster_test:thaw(Frozen),
     ?assertEqual({ok, []}, result(Running)).
 
@@ -99,7 +115,10 @@ names_on_other_nodes_and_global_names_carry_checkpoints_case() ->
 plain_processes_and_requests_take_part_case() ->
     on(a, fun() ->
         {Cell, Server} = {at(b, fun cell:start/0), server(c)},
-        Run = fun(Item) -> cell:put(Cell, Item), {reply, ok} = gen_server:receive_response(gen_server:send_request(Server, {put, Item}), 60000) end,
+        Run = fun(Item) ->
+            cell:put(Cell, Item),
+            {reply, ok} = gen_server:receive_response(gen_server:send_request(Server, {put, Item}), 60000)
+        end,
         abort(fun() -> Run(undone) end),
         rewind:transaction(fun() -> Run(kept) end),
         ?assertEqual({[kept], [kept]}, {cell:read(Cell), state(Server)})
@@ -109,7 +128,11 @@ a_spawn_on_another_node_is_undone_or_kept_case() ->
     on(a, fun() ->
         {Self, Server} = {self(), server(c)},
         Spawn = fun(Item) ->
-            Child = spawn_link(name(b), fun() -> log_server:put(Server, Item), Self ! started, receive stop -> ok end end),
+            Child = spawn_link(name(b), fun() ->
+                log_server:put(Server, Item),
+                Self ! started,
+                receive stop -> ok end
+            end),
             receive started -> tell(Self, {child, Child}) end
         end,
         abort(fun() -> Spawn(undone) end),
@@ -128,7 +151,10 @@ a_crash_or_stop_on_another_node_is_seen_and_undone_case() ->
         Server = server(b),
         at(b, fun() -> register(fragile, Server) end),
         Crash = fun(To) -> log_server:run(To, fun(_, _) -> exit(boom) end) end,
-        [?assertExit({boom, _}, rewind:transaction(fun() -> log_server:put(To, x), Crash(To) end)) || To <- [Server, {fragile, name(b)}]],
+        [
+            ?assertExit({boom, _}, rewind:transaction(fun() -> log_server:put(To, x), Crash(To) end))
+         || To <- [Server, {fragile, name(b)}]
+        ],
         abort(fun() ->
             Monitor = monitor(process, Server),
             ok = gen_server:stop(Server),
@@ -151,7 +177,10 @@ a_stable_message_does_not_overtake_a_speculative_one_case() ->
     on(a, fun() ->
         {Outsider, Server} = {at(b, fun rewind_test:outsider/0), server(b)},
         Send = fun(N) -> Outsider ! N, log_server:add(Server, N) end,
-        [begin rewind:transaction(fun() -> Send(N) end), Send(N + 1), abort(fun() -> Send(undone) end) end || N <- lists:seq(1, 99, 2)],
+        [
+            begin rewind:transaction(fun() -> Send(N) end), Send(N + 1), abort(fun() -> Send(undone) end) end
+         || N <- lists:seq(1, 99, 2)
+        ],
         ?assertEqual({lists:seq(1, 100), lists:seq(1, 100)}, {rewind_test:received(Outsider), log_server:read(Server)})
     end).
 
@@ -166,7 +195,9 @@ a_call_to_an_outsider_on_another_node_is_irreversible_case() ->
         rewind:rollback(T),
         ?assertEqual(1, gen_server:call(Outsider, read)),
         Server = server(c),
-        Nested = fun() -> log_server:run(Server, fun(_, Log) -> {reply, catch gen_server:call(Outsider, read), Log} end) end,
+        Nested = fun() ->
+            log_server:run(Server, fun(_, Log) -> {reply, catch gen_server:call(Outsider, read), Log} end)
+        end,
         ?assertMatch({'EXIT', {{rewind, {irreversible, _}}, _}}, rewind:transaction(Nested, #{irreversible => error}))
     end).
 
@@ -191,7 +222,9 @@ a_commit_waits_for_a_checkpoint_on_a_third_node_and_is_run_again_case() ->
             fun({Close, Expected}) ->
                 Server = server(b),
                 Holder = hold_open(c, Server, theirs),
-                Reader = start(fun() -> rewind:transaction(fun() -> Log = log_server:read(Server), tell(Self, {saw, Log}), Log end) end),
+                Reader = start(fun() ->
+                    rewind:transaction(fun() -> Log = log_server:read(Server), tell(Self, {saw, Log}), Log end)
+                end),
                 ?assertEqual([theirs], expect(saw)),
                 blocked(Reader),
                 tell(Holder, {close, Close}),
@@ -208,7 +241,9 @@ a_failure_that_rests_on_state_undone_elsewhere_is_run_again_case() ->
             fun({Close, Expected}) ->
                 [Near, Far] = [server(b), server(c)],
                 Holder = hold_open(b, Far, theirs),
-                Read = fun() -> log_server:run(Near, fun(_, Log) -> {reply, log_server:read(Far), [mine | Log]} end) end,
+                Read = fun() ->
+                    log_server:run(Near, fun(_, Log) -> {reply, log_server:read(Far), [mine | Log]} end)
+                end,
                 Fail = fun() -> rewind:on_rollback(fun() -> tell(Self, failed) end), throw(Read()) end,
                 Reader = start(fun() -> catch rewind:transaction(Fail) end),
                 expect(failed),
@@ -234,7 +269,10 @@ cross(Options) ->
         end,
         rewind:transaction(Body, Options)
     end,
-    Start = fun(Name, Mine, Theirs) -> at(Name, fun() -> start(fun() -> tell(Self, {saw, Run(Mine, Theirs)}) end) end), expect(ready) end,
+    Start = fun(Name, Mine, Theirs) ->
+        at(Name, fun() -> start(fun() -> tell(Self, {saw, Run(Mine, Theirs)}) end) end),
+        expect(ready)
+    end,
     [tell(Owner, go) || Owner <- [Start(a, X, Y), Start(b, Y, X)]],
     lists:sort([expect(saw), expect(saw)]).
 
@@ -259,7 +297,9 @@ info_shows_the_nodes_at_both_ends_case() ->
     on(a, fun() ->
         Server = server(b),
         T = rewind:check(),
-        There = log_server:run(Server, fun(_, Log) -> {reply, [rewind:info(Active) || Active <- rewind:active()], Log} end),
+        There = log_server:run(Server, fun(_, Log) ->
+            {reply, [rewind:info(Active) || Active <- rewind:active()], Log}
+        end),
         {A, B, Self} = {name(a), name(b), self()},
         ?assertMatch([#{status := open, origin := A, participants := [Server]}], There),
         ?assertMatch(#{owner := Self, nodes := [B], participants := [Self]}, rewind:info(T)),
@@ -286,10 +326,22 @@ a_malformed_packet_is_refused_and_harms_nothing_case() ->
         T = rewind:check(),
         log_server:put(Server, x),
         Partner = rewind_carrier:find(name(b)),
-        Bad = [{<<"junk">>, []}, {<<"RWC", 2, 255, 255>>, []}, {<<"RWC", 2, 1, 0>>, [{send, Server, y}]}, {no_bytes, []}, {<<"RWC", 2, 1, 0>>, [junk]}],
+        Bad = [
+            {<<"junk">>, []},
+            {<<"RWC", 2, 255, 255>>, []},
+            {<<"RWC", 2, 1, 0>>, [{send, Server, y}]},
+            {no_bytes, []},
+            {<<"RWC", 2, 1, 0>>, [junk]}
+        ],
         Lines = at(b, fun() ->
             rewind_test:logged(fun() ->
-                [begin tell(rewind_carrier:find(name(a)), {packet, Partner, Bytes, Bodies}), element(2, expect(logged)) end || {Bytes, Bodies} <- Bad]
+                [
+                    begin
+                        tell(rewind_carrier:find(name(a)), {packet, Partner, Bytes, Bodies}),
+                        element(2, expect(logged))
+                    end
+                 || {Bytes, Bodies} <- Bad
+                ]
             end)
         end),
         ?assertEqual(["a malformed packet from a@127.0.0.1 is refused" || _ <- Bad], Lines),
@@ -303,7 +355,10 @@ assert_outsider(Counter) ->
     abort(fun() -> gen_server:cast(Counter, increment) end),
     rewind:transaction(fun() -> gen_server:cast(Counter, increment) end),
     ?assertEqual(1, gen_server:call(Counter, read)),
-    ?assertError({rewind, {irreversible, _}}, rewind:transaction(fun() -> gen_server:call(Counter, read) end, #{irreversible => error})).
+    ?assertError(
+        {rewind, {irreversible, _}},
+        rewind:transaction(fun() -> gen_server:call(Counter, read) end, #{irreversible => error})
+    ).
 
 a_node_without_rewind_stays_an_outsider_case() ->
     Counter = cluster_test:replace(c, plain_counter:without_rewind()),

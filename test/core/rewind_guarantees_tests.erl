@@ -18,7 +18,10 @@ idle_code_sends_bare_messages_and_shows_no_dictionary_of_its_own_case() ->
 loop_runs_in_constant_space_through_rollbacks_and_commits_case() ->
     Cell = cell:start(),
     Size = fun(Rounds) ->
-        [begin fails(fun() -> cell:put(Cell, N) end), rewind:transaction(fun() -> cell:read(Cell) end) end || N <- lists:seq(1, Rounds)],
+        [
+            begin fails(fun() -> cell:put(Cell, N) end), rewind:transaction(fun() -> cell:read(Cell) end) end
+         || N <- lists:seq(1, Rounds)
+        ],
         cell:read(Cell),
         blocked(Cell),
         garbage_collect(Cell),
@@ -42,7 +45,13 @@ undone_spawns_are_gone_whether_parked_busy_linked_or_named_case() ->
     Test = self(),
     Spin = fun Spin() -> Spin() end,
     fails(fun() ->
-        Children = [cell:start(), spawn(Spin), spawn_link(Spin), proc_lib:spawn_link(cell, loop, [[]]), element(1, spawn_monitor(Spin))],
+        Children = [
+            cell:start(),
+            spawn(Spin),
+            spawn_link(Spin),
+            proc_lib:spawn_link(cell, loop, [[]]),
+            element(1, spawn_monitor(Spin))
+        ],
         Grandchild = cell:run(hd(Children), fun(Log) -> {spawn_link(cell, loop, [[]]), Log} end),
         plain:eval("register(undone, Pid).", [{'Pid', Grandchild}]),
         tell(Test, {children, [Grandchild | Children]})
@@ -52,7 +61,11 @@ undone_spawns_are_gone_whether_parked_busy_linked_or_named_case() ->
 
 send_by_registered_name_is_undone_case() ->
     register(named_cell, cell:start()),
-    fails(fun() -> cell:put(named_cell, a), cell:put({named_cell, node()}, b), ?assertError(badarg, nobody ! hello) end),
+    fails(fun() ->
+        cell:put(named_cell, a),
+        cell:put({named_cell, node()}, b),
+        ?assertError(badarg, nobody ! hello)
+    end),
     ?assertEqual([], cell:read(named_cell)).
 
 process_that_has_finished_is_brought_back_under_its_pid_case() ->
@@ -64,7 +77,10 @@ process_that_has_finished_is_brought_back_under_its_pid_case() ->
             fails(fun() -> Once ! {self(), first}, expect(ending), blocked(Once) end),
             ?assert(is_process_alive(Once)),
             blocked(Watcher),
-            rewind:transaction(fun() -> Once ! {self(), second}, receive {got, Got} -> ?assertEqual(second, Got) end end),
+            rewind:transaction(fun() ->
+                Once ! {self(), second},
+                receive {got, Got} -> ?assertEqual(second, Got) end
+            end),
             ?assertEqual({Reason, ending}, {await(Watcher), expect(ending)})
         end
      || {End, Reason} <- [{fun() -> ok end, normal}, {fun() -> exit(oops) end, oops}]
@@ -90,7 +106,12 @@ catch_all_handlers_and_after_blocks_do_not_see_a_rollback_case() ->
 
 process_goes_back_only_to_the_receive_that_depends_on_the_checkpoint_case() ->
     {Cell, Untouched, Runs} = {cell:start(), cell:start(), tally()},
-    Earlier = start(fun() -> T = rewind:check(), cell:run(Cell, fun(Log) -> {count(Runs), Log ++ [earlier]} end), expect(go), rewind:commit(T) end),
+    Earlier = start(fun() ->
+        T = rewind:check(),
+        cell:run(Cell, fun(Log) -> {count(Runs), Log ++ [earlier]} end),
+        expect(go),
+        rewind:commit(T)
+    end),
     until(fun() -> cell:peek(Cell) =:= [earlier] end),
     Mine = rewind:check(),
     cell:add(Cell, mine),
@@ -105,7 +126,9 @@ process_goes_back_only_to_the_receive_that_depends_on_the_checkpoint_case() ->
 
 undone_receipts_come_again_in_order_ahead_of_a_busy_sender_case() ->
     Cell = cell:start(),
-    Sender = start(fun() -> [begin cell:add(Cell, N), N rem 50 =:= 0 andalso erlang:yield() end || N <- lists:seq(1, 3000)] end),
+    Sender = start(fun() ->
+        [begin cell:add(Cell, N), N rem 50 =:= 0 andalso erlang:yield() end || N <- lists:seq(1, 3000)]
+    end),
     [fails(fun() -> cell:put(Cell, undone), cell:read(Cell) end) || _ <- lists:seq(1, 50)],
     await(Sender),
     ?assertEqual(lists:seq(1, 3000), cell:read(Cell)).
@@ -165,9 +188,18 @@ uninstrumented_receive_in_a_managed_process_gets_only_stable_bare_messages_case(
 
 no_message_of_rewinds_is_left_in_a_process_that_was_managed_for_a_while_case() ->
     Receive = fun() -> receive {N, From} -> From ! N after 0 -> ok end, receive never -> ok after 1 -> ok end end,
-    Guest = start(fun() -> plain:eval("[begin F(), [] = [M || M <- rewind_test:mailbox(), not is_integer(element(1, M))] end || _ <- lists:seq(1, 100)].", [{'F', Receive}]) end),
+    Guest = start(fun() ->
+        plain:eval(
+            "[begin F(), [] = [M || M <- rewind_test:mailbox(), not is_integer(element(1, M))] end || _ <- "
+            "lists:seq(1, 100)].",
+            [{'F', Receive}]
+        )
+    end),
     Outsider = outsider(),
-    until(fun() -> [fails(fun() -> Guest ! {N, Outsider} end) || N <- lists:seq(1, 20)], not is_process_alive(Guest) end),
+    until(fun() ->
+        [fails(fun() -> Guest ! {N, Outsider} end) || N <- lists:seq(1, 20)],
+        not is_process_alive(Guest)
+    end),
     await(Guest),
     ?assertEqual([], received(Outsider)).
 
@@ -186,7 +218,10 @@ checkpoint_stuck_on_an_outsider_logs_who_waits_for_what_and_the_cure_case() ->
         Owner = start(fun() -> rewind:transaction(fun() -> Outsider ! {ping, self()}, receive pong -> ok end end) end),
         {warning, Text, _} = expect(logged),
         application:unset_env(rewind, stuck_after),
-        [?assertNotEqual(nomatch, string:find(Text, Part)) || Part <- [pid_to_list(Owner), pid_to_list(Outsider), "rewind:irreversible/1"]],
+        [
+            ?assertNotEqual(nomatch, string:find(Text, Part))
+         || Part <- [pid_to_list(Owner), pid_to_list(Outsider), "rewind:irreversible/1"]
+        ],
         tell(Owner, pong),
         await(Owner)
     end).

@@ -68,7 +68,11 @@ restore_point_from_before_the_hibernation_keeps_its_frames_case() ->
 
 own_checkpoint_outlasts_a_hibernation_case() ->
     {Test, Cell} = {self(), cell:start()},
-    Owner = spawn(fun() -> Checkpoint = rewind:check(), cell:put(Cell, undone), erlang:hibernate(?MODULE, give_up, [Checkpoint, Test]) end),
+    Owner = spawn(fun() ->
+        Checkpoint = rewind:check(),
+        cell:put(Cell, undone),
+        erlang:hibernate(?MODULE, give_up, [Checkpoint, Test])
+    end),
     asleep(Owner) ! go,
     ?assertEqual([go], expect(mailbox)),
     ?assertEqual([], cell:read(Cell)).
@@ -98,7 +102,9 @@ speculative_exit_signal_ends_it_until_that_is_undone_case() ->
 
 hibernation_into_uninstrumented_code_waits_until_it_is_stable_case() ->
     Test = self(),
-    Pid = spawn(fun() -> receive Tag -> tell(Test, took), erlang:hibernate(rewind_test, tell, [Test, {woke, Tag}]) end end),
+    Pid = spawn(fun() ->
+        receive Tag -> tell(Test, took), erlang:hibernate(rewind_test, tell, [Test, {woke, Tag}]) end
+    end),
     fails(fun() -> Pid ! undone, expect(took) end),
     rewind:transaction(fun() -> Pid ! kept, expect(took) end),
     asleep(Pid) ! wake,

@@ -105,7 +105,16 @@ info_and_history_describe_an_open_checkpoint_case() ->
     cell:put(Cell, a),
     Outsider ! hello,
     ?assertEqual(
-        #{status => open, owner => Self, label => "mine", attempt => 1, participants => lists:sort([Self, Cell]), depends_on => [], held => 1, irreversible => []},
+        #{
+            status => open,
+            owner => Self,
+            label => "mine",
+            attempt => 1,
+            participants => lists:sort([Self, Cell]),
+            depends_on => [],
+            held => 1,
+            irreversible => []
+        },
         maps:update_with(participants, fun lists:sort/1, outside(fun() -> rewind:info(T) end))
     ),
     ?assertEqual(
@@ -128,9 +137,24 @@ misuse_raises_and_changes_nothing_case() ->
     T = rewind:check(),
     cell:put(Cell, a),
     [?assertError({rewind, not_owner}, outside(fun() -> rewind:Close(T) end)) || Close <- [commit, rollback, restart]],
-    [?assertError({rewind, {bad_option, Key}}, rewind:check(#{Key => Value})) || {Key, Value} <- [{timeout, -1}, {timeout, 1 bsl 70}, {max_events, 0}, {irreversible, no}, {retries, 1}, {nonsense, 1}]],
-    [?assertError({rewind, {bad_option, Key}}, rewind:transaction(fun() -> ok end, #{Key => bad})) || Key <- [retries, rollback_on_error, isolation]],
-    [?assertError(badarg, rewind:F(Bad)) || F <- [commit, rollback, restart, info, history, transaction, check, on_commit, on_rollback, irreversible, recv, spawn], Bad <- [x, -1, {rewind_checkpoint, 1, make_ref()}]],
+    [
+        ?assertError({rewind, {bad_option, Key}}, rewind:check(#{Key => Value}))
+     || {Key, Value} <- [
+            {timeout, -1}, {timeout, 1 bsl 70}, {max_events, 0}, {irreversible, no}, {retries, 1}, {nonsense, 1}
+        ]
+    ],
+    [
+        ?assertError({rewind, {bad_option, Key}}, rewind:transaction(fun() -> ok end, #{Key => bad}))
+     || Key <- [retries, rollback_on_error, isolation]
+    ],
+    [
+        ?assertError(badarg, rewind:F(Bad))
+     || F <- [
+            commit, rollback, restart, info, history, transaction, check, on_commit, on_rollback, irreversible, recv,
+            spawn
+        ],
+        Bad <- [x, -1, {rewind_checkpoint, 1, make_ref()}]
+    ],
     ?assertEqual({open, [T]}, {status(T), rewind:active()}),
     rewind:commit(T),
     [?assertError({rewind, closed}, rewind:Close(T)) || Close <- [commit, rollback, restart]],
@@ -142,24 +166,34 @@ errors_are_explained_case() ->
     try rewind:commit(T) of
         ok -> error(not_raised)
     catch
-        Class:Reason:Stack -> ?assertNotEqual(nomatch, string:find(erl_error:format_exception(Class, Reason, Stack), "already been committed"))
+        Class:Reason:Stack ->
+            ?assertNotEqual(
+                nomatch, string:find(erl_error:format_exception(Class, Reason, Stack), "already been committed")
+            )
     end.
 
 shell_can_check_talk_by_hand_and_roll_back_case() ->
     {Cell, Server} = {cell:start(), log_server:start()},
     Source =
-        "T = rewind:check(), rewind:send(Cell, {add, a}), ok = rewind:call(Server, {put, a}), rewind:cast(Server, {add, b}),"
-        "Self = self(), Child = rewind:spawn(fun() -> rewind:send(Self, hi), rewind:recv(infinity) end), {ok, hi} = rewind:recv(5000),"
-        "Seen = {cell:read(Cell), rewind:call(Server, read, 5000)}, {'EXIT', {{rewind, not_resumable}, _}} = (catch rewind:restart(T)),"
+        "T = rewind:check(), rewind:send(Cell, {add, a}), ok = rewind:call(Server, {put, a}), rewind:cast(Server, "
+        "{add, b}),"
+        "Self = self(), Child = rewind:spawn(fun() -> rewind:send(Self, hi), rewind:recv(infinity) end), {ok, hi} = "
+        "rewind:recv(5000),"
+        "Seen = {cell:read(Cell), rewind:call(Server, read, 5000)}, {'EXIT', {{rewind, not_resumable}, _}} = (catch "
+        "rewind:restart(T)),"
         "ok = rewind:rollback(T), {Seen, is_process_alive(Child), rewind:recv(0), rewind:active()}.",
-    ?assertEqual({{[a], [a, b]}, false, timeout, []}, outside(fun() -> plain:eval(Source, [{'Cell', Cell}, {'Server', Server}]) end)),
+    ?assertEqual({{[a], [a, b]}, false, timeout, []}, outside(fun() ->
+        plain:eval(Source, [{'Cell', Cell}, {'Server', Server}])
+    end)),
     ?assertEqual({[], []}, {cell:read(Cell), log_server:read(Server)}).
 
 shell_commit_waits_until_it_has_settled_or_raises_case() ->
     [
         begin
             Cell = cell:start(),
-            Source = "receive go -> ok end, T = rewind:check(), cell:put(Cell, shell), Test ! {checkpoint, T}, rewind:commit(T), rewind:info(T).",
+            Source =
+        "receive go -> ok end, T = rewind:check(), cell:put(Cell, shell), "
+        "Test ! {checkpoint, T}, rewind:commit(T), rewind:info(T).",
             Bindings = [{'Cell', Cell}, {'Test', self()}],
             Shell = start(fun() -> plain:eval(Source, Bindings) end),
             U = rewind:check(),
@@ -171,7 +205,9 @@ shell_commit_waits_until_it_has_settled_or_raises_case() ->
             rewind:Close(U),
             ?assertEqual(Expected, {try await(Shell) catch error:Error -> Error end, cell:read(Cell)})
         end
-     || {Close, Expected} <- [{commit, {#{status => settled}, [first, shell]}}, {rollback, {{rewind, {rolled_back, dependency}}, []}}]
+     || {Close, Expected} <- [
+            {commit, {#{status => settled}, [first, shell]}}, {rollback, {{rewind, {rolled_back, dependency}}, []}}
+        ]
     ].
 
 uninstrumented_caller_runs_an_instrumented_fun_case() ->
@@ -189,7 +225,11 @@ owner_that_ends_with_a_checkpoint_open_has_it_rolled_back_and_stays_ended_case()
             rewind_test:at_rest(),
             ?assertEqual({[], 1}, {cell:read(Cell), counted(Runs)})
         end
-     || {End, Reason} <- [{fun() -> ok end, normal}, {fun() -> exit(oops) end, oops}, {fun() -> plain:eval("exit(self(), kill).", []) end, killed}]
+     || {End, Reason} <- [
+            {fun() -> ok end, normal},
+            {fun() -> exit(oops) end, oops},
+            {fun() -> plain:eval("exit(self(), kill).", []) end, killed}
+        ]
     ].
 
 killed_participant_loses_the_checkpoint_case() ->

@@ -51,7 +51,11 @@ so_does_one_that_gets_another_fatal_signal_case() ->
     both_ways(fun(Server) -> Worker = worker(Server), exit(Worker, shutdown), dead(Worker) end).
 
 so_does_one_that_an_outsider_kills_case() ->
-    both_ways(fun(Server) -> Worker = worker(Server), plain:eval("exit(Pid, kill).", [{'Pid', Worker}]), dead(Worker) end).
+    both_ways(fun(Server) ->
+        Worker = worker(Server),
+        plain:eval("exit(Pid, kill).", [{'Pid', Worker}]),
+        dead(Worker)
+    end).
 
 so_does_one_whose_parent_is_killed_too_case() ->
     both_ways(fun(Server) ->
@@ -94,7 +98,9 @@ failing_transaction_undoes_the_write_of_the_worker_that_it_killed_case() ->
     Server = log_server:start(),
     Neighbour = neighbour(Server),
     Test = self(),
-    Owner = start(fun() -> catch rewind:transaction(fun() -> kill(worker(Server)), tell(Test, killed), throw(undo) end) end),
+    Owner = start(fun() ->
+        catch rewind:transaction(fun() -> kill(worker(Server)), tell(Test, killed), throw(undo) end)
+    end),
     expect(killed),
     tell(Neighbour, {close, commit}),
     ?assertEqual({true, undo, [neighbour]}, {await(Neighbour), await(Owner), read(Server)}).
@@ -160,5 +166,8 @@ supervisor_is_killed_in_the_transaction_that_started_it_case() ->
 
 rollback_undoes_the_writes_of_a_stopped_supervisors_child_case() ->
     Server = log_server:start(),
-    ?assertThrow(undo, rewind:transaction(fun() -> use_tree(Server, fun(Root) -> gen_server:stop(Root) end), throw(undo) end)),
+    ?assertThrow(undo, rewind:transaction(fun() ->
+        use_tree(Server, fun(Root) -> gen_server:stop(Root) end),
+        throw(undo)
+    end)),
     ?assertEqual({[], undefined}, {read(Server), whereis(leaf)}).

@@ -97,7 +97,11 @@ call_through_uninstrumented_code_is_tracked_after_a_redelivery_case() ->
     end,
     gen_server:cast(Server, {run, Undo}),
     expect(busy),
-    start(fun() -> until(fun() -> process_info(Test, current_function) =:= {current_function, {gen, do_call, 4}} end), blocked(Test), tell(Server, behind_the_call) end),
+    start(fun() ->
+        until(fun() -> process_info(Test, current_function) =:= {current_function, {gen, do_call, 4}} end),
+        blocked(Test),
+        tell(Server, behind_the_call)
+    end),
     T = rewind:check(),
     ok = plain:call(Server, {put, undone}),
     rewind:rollback(T),
@@ -139,13 +143,18 @@ stable_watcher_sees_an_earlier_speculative_end_case() ->
 %% and under a checkpoint that its client settles.
 off_heap_mailbox_gets_released_messages_in_order_case() ->
     {Test, Rounds} = {self(), 500},
-    Receiver = spawn_opt(fun() -> tell(Test, {got, rewind_flood:collect(4 * 2 * Rounds)}) end, [{message_queue_data, off_heap}]),
+    Receiver = spawn_opt(
+        fun() -> tell(Test, {got, rewind_flood:collect(4 * 2 * Rounds)}) end, [{message_queue_data, off_heap}]
+    ),
     Schedulers = [Index rem erlang:system_info(schedulers_online) + 1 || Index <- lists:seq(1, 4)],
     _ = [spawn_opt(rewind_flood, flood, [Receiver], [{scheduler, Scheduler}]) || Scheduler <- Schedulers],
     Client = fun() ->
         Server = log_server:start(),
         Send = fun(N) -> log_server:run(Server, fun(_, Log) -> Receiver ! {self(), N}, {reply, ok, Log} end) end,
-        [begin Send(2 * Round - 1), rewind:transaction(fun() -> Send(2 * Round) end) end || Round <- lists:seq(1, Rounds)]
+        [
+            begin Send(2 * Round - 1), rewind:transaction(fun() -> Send(2 * Round) end) end
+         || Round <- lists:seq(1, Rounds)
+        ]
     end,
     _ = [spawn_opt(Client, [{scheduler, Scheduler}]) || Scheduler <- Schedulers],
     ?assertEqual(lists:duplicate(4, lists:seq(1, 2 * Rounds)), receive {got, Got} -> maps:values(Got) end).

@@ -11,7 +11,12 @@
 replayed(Steps) ->
     {Self, Server, Runs} = {self(), runner:start(), tally()},
     Neighbour = start(fun() ->
-        catch rewind:transaction(fun() -> runner:run(Server, fun() -> ok end), tell(Self, engaged), expect(fail), throw(no) end)
+        catch rewind:transaction(fun() ->
+            runner:run(Server, fun() -> ok end),
+            tell(Self, engaged),
+            expect(fail),
+            throw(no)
+        end)
     end),
     expect(engaged),
     Last = rewind:transaction(fun() ->
@@ -49,7 +54,10 @@ a_busy_spawn_has_given_up_its_name_and_table_case() ->
     rounds(fun() ->
         Self = self(),
         Claim = fun() -> catch {register(?NAME, self()), ets:new(?NAME, [named_table])} end,
-        Steps = fun() -> spawn(fun() -> Self ! {claimed, Claim()}, expect(never) end), receive {claimed, Claimed} -> Claimed end end,
+        Steps = fun() ->
+            spawn(fun() -> Self ! {claimed, Claim()}, expect(never) end),
+            receive {claimed, Claimed} -> Claimed end
+        end,
         ?assertEqual({{true, ?NAME}, {true, ?NAME}}, replayed(Steps)),
         Holder = whereis(?NAME),
         exit(Holder, kill),
@@ -73,13 +81,19 @@ change_replayed(Setup, Change, Look) ->
     end).
 
 a_table_is_as_it_was_case() ->
-    change_replayed(fun() -> ets:new(table, []) end, fun(Table) -> ets:insert(Table, {key}) end, fun(_, Table) -> ets:tab2list(Table) end).
+    change_replayed(
+        fun() -> ets:new(table, []) end,
+        fun(Table) -> ets:insert(Table, {key}) end,
+        fun(_, Table) -> ets:tab2list(Table) end
+    ).
 
 a_name_is_free_again_case() ->
     change_replayed(fun() -> ?NAME end, fun(Name) -> register(Name, self()) end, fun(_, Name) -> whereis(Name) end).
 
 a_link_is_gone_case() ->
-    change_replayed(fun rewind_test:outsider/0, fun(Other) -> link(Other) end, fun(Helper, _) -> process_info(Helper, links) end).
+    change_replayed(fun rewind_test:outsider/0, fun(Other) -> link(Other) end, fun(Helper, _) ->
+        process_info(Helper, links)
+    end).
 
 a_server_that_replays_a_request_waits_too_case() ->
     rounds(fun() ->
@@ -88,7 +102,9 @@ a_server_that_replays_a_request_waits_too_case() ->
         Restart = fun() -> catch {gen_server:stop(?NAME), element(1, named({local, ?NAME}))} end,
         Checkpoint = rewind:check(),
         ok = runner:run(Server, fun() -> ok end),
-        Client = start(fun() -> runner:run(Server, fun() -> Result = Restart(), tell(Self, {ran, count(Runs)}), Result end) end),
+        Client = start(fun() ->
+            runner:run(Server, fun() -> Result = Restart(), tell(Self, {ran, count(Runs)}), Result end)
+        end),
         1 = expect(ran),
         rewind:rollback(Checkpoint),
         ?assertEqual({ok, ok}, await(Client)),
@@ -98,8 +114,14 @@ a_server_that_replays_a_request_waits_too_case() ->
 %% The neighbour's crash of the server follows from the caller's message, so the caller's rollback undoes it.
 a_failure_on_an_undone_nested_transaction_is_run_again_case() ->
     {Self, Server, Runs} = {self(), runner:start(), tally()},
-    Crash = fun() -> catch runner:run(Server, fun() -> exit(boom) end), tell(Self, crashed), receive never -> ok end end,
-    Neighbour = start(fun() -> rewind:transaction(fun() -> tell(Self, open), receive 1 -> rewind:transaction(Crash); _ -> spared end end) end),
+    Crash = fun() ->
+        catch runner:run(Server, fun() -> exit(boom) end),
+        tell(Self, crashed),
+        receive never -> ok end
+    end,
+    Neighbour = start(fun() ->
+        rewind:transaction(fun() -> tell(Self, open), receive 1 -> rewind:transaction(Crash); _ -> spared end end)
+    end),
     expect(open),
     Call = fun() ->
         Run = Neighbour ! count(Runs),
@@ -113,7 +135,11 @@ demonitor_tells_of_a_speculative_end_case() ->
     [
         rewind:transaction(fun() ->
             {Pid, Monitor} = spawn_monitor(fun() -> ok end),
-            outside(fun() -> until(fun() -> process_info(Pid, current_function) =:= {current_function, {rewind_engine, sleep, 2}} end) end),
+            outside(fun() ->
+                until(fun() ->
+                    process_info(Pid, current_function) =:= {current_function, {rewind_engine, sleep, 2}}
+                end)
+            end),
             ?assertNot(demonitor(Monitor, [info | Flush])),
             ?assertEqual(Flush =:= [], receive {'DOWN', Monitor, _, _, normal} -> true after 0 -> false end)
         end)

@@ -30,9 +30,16 @@ feed(Body, Values) ->
 receive_is_resumable_in_any_position_case() ->
     Sum = fun Sum(0, _) -> 0; Sum(N, Next) -> Next() + Sum(N - 1, Next) end,
     ?assertEqual(6, feed(fun(Next) -> Sum(3, Next) end, [1, 2, 3])),
-    ?assertEqual([{1, 2}, {3, 4}], feed(fun(Next) -> [{A, B} || _ <- [x, y], A <- [Next()], B <- [Next()]] end, [1, 2, 3, 4])),
-    ?assertEqual({caught, 2}, feed(fun(Next) -> try 1 div Next() catch error:badarith -> {caught, Next()} end end, [0, 2])),
-    ?assertEqual({odd, 5}, feed(fun(Next) -> case Next() rem 2 of 0 -> Kind = even; 1 -> Kind = odd end, {Kind, Next()} end, [1, 5])).
+    ?assertEqual(
+        [{1, 2}, {3, 4}], feed(fun(Next) -> [{A, B} || _ <- [x, y], A <- [Next()], B <- [Next()]] end, [1, 2, 3, 4])
+    ),
+    ?assertEqual(
+        {caught, 2}, feed(fun(Next) -> try 1 div Next() catch error:badarith -> {caught, Next()} end end, [0, 2])
+    ),
+    ?assertEqual(
+        {odd, 5},
+        feed(fun(Next) -> case Next() rem 2 of 0 -> Kind = even; 1 -> Kind = odd end, {Kind, Next()} end, [1, 5])
+    ).
 
 after_block_runs_once_for_the_run_that_counts_case() ->
     Outsider = outsider(),
@@ -64,7 +71,10 @@ receive_under_an_uninstrumented_frame_joins_its_transaction_which_runs_again_cas
 receive_that_can_be_neither_resumed_nor_joined_waits_and_its_after_still_fires_case() ->
     Test = self(),
     Pid = spawn(fun() ->
-        lists:foreach(fun(Timeout) -> expect(go), tell(Test, {got, receive M -> M after Timeout -> nothing end}) end, [5, infinity, infinity]),
+        lists:foreach(
+            fun(Timeout) -> expect(go), tell(Test, {got, receive M -> M after Timeout -> nothing end}) end,
+            [5, infinity, infinity]
+        ),
         done
     end),
     T = rewind:check(),
@@ -108,7 +118,10 @@ wait_cycle_reruns_the_transaction_case() ->
 
 deadlock_that_keeps_coming_back_is_an_error_case() ->
     Server = spawn(fun() -> lists:foreach(fun(_) -> receive {ping, From} -> From ! pong end end, [once]), done end),
-    ?assertError({rewind, {rolled_back, deadlock}}, rewind:transaction(fun() -> Server ! {ping, self()}, receive pong -> ok end end)),
+    ?assertError({rewind, {rolled_back, deadlock}}, rewind:transaction(fun() ->
+        Server ! {ping, self()},
+        receive pong -> ok end
+    end)),
     Server ! {ping, self()},
     receive pong -> ok end.
 
@@ -120,7 +133,12 @@ slow_checkpoint_that_others_wait_for_is_left_alone_case() ->
 
 instrumented_caller_of_a_long_delayed_transaction_goes_on_and_can_still_be_taken_back_case() ->
     {Test, Cell} = {self(), cell:start()},
-    Client = start(fun() -> expect(go), Log = rewind:transaction(fun() -> cell:read(Cell) end), tell(Test, {saw, Log}), Log end),
+    Client = start(fun() ->
+        expect(go),
+        Log = rewind:transaction(fun() -> cell:read(Cell) end),
+        tell(Test, {saw, Log}),
+        Log
+    end),
     T = rewind:check(),
     cell:put(Cell, undone),
     tell(Client, go),
@@ -146,5 +164,8 @@ receive_under_a_deep_recursion_is_resumed_case() ->
 deep_recursion_hands_the_marker_to_no_uninstrumented_caller_case() ->
     Pid = start(fun() -> lists:map(fun(Depth) -> [First | _] = lists:map(fun deep/1, [Depth]), First end, [5000]) end),
     blocked(Pid),
-    rewind:transaction(fun() -> Pid ! {add, self(), 1}, until(fun() -> process_info(Pid, stack_size) < {stack_size, 1000} end) end),
+    rewind:transaction(fun() ->
+        Pid ! {add, self(), 1},
+        until(fun() -> process_info(Pid, stack_size) < {stack_size, 1000} end)
+    end),
     ?assertEqual({[5001], added}, {await(Pid), expect(added)}).

@@ -147,13 +147,17 @@ link_has_the_reason_of_an_end_that_follows_an_undone_one_case() ->
     end),
     Child = expect(child),
     [blocked(Pid) || Pid <- [Watcher, Child]],
-    Owner = start(fun() -> catch rewind:transaction(fun() -> Child ! {stop, undone}, expect(undo), throw(undo) end) end),
+    Owner = start(fun() ->
+        catch rewind:transaction(fun() -> Child ! {stop, undone}, expect(undo), throw(undo) end)
+    end),
     ?assertEqual(undone, expect(saw)),
     blocked(Watcher),
     erlang:suspend_process(Watcher),
     tell(Child, {stop, real}),
     tell(Owner, undo),
-    until(fun() -> lists:member(process_info(Child, current_function), [undefined, {current_function, {timer, sleep, 1}}]) end),
+    until(fun() ->
+        lists:member(process_info(Child, current_function), [undefined, {current_function, {timer, sleep, 1}}])
+    end),
     erlang:resume_process(Watcher),
     ?assertEqual(real, await(Watcher)).
 

@@ -62,4 +62,8 @@ the_application_loads_the_runtime_test_() ->
 
 unloaded_after_start() ->
     {ok, _} = application:ensure_all_started(rewind),
-    [Module || Module <- [rewind_link, rewind_spawn, rewind_timer, rewind_call, rewind_gen_statem], not erlang:module_loaded(Module)].
+    [
+        Module
+     || Module <- [rewind_link, rewind_spawn, rewind_timer, rewind_call, rewind_gen_statem],
+        not erlang:module_loaded(Module)
+    ].

@@ -88,7 +88,8 @@ notes_of_spent_aliases_and_monitors_do_not_pile_up_case() ->
                 Alias ! spent,
                 receive spent -> ok end
             end
-         || _ <- lists:seq(1, 20000), Make <- [fun() -> alias([reply]) end, fun() -> monitor(process, Cell, [{alias, reply_demonitor}]) end]
+         || _ <- lists:seq(1, 20000),
+            Make <- [fun() -> alias([reply]) end, fun() -> monitor(process, Cell, [{alias, reply_demonitor}]) end]
         ],
         ok
     end,
@@ -98,6 +99,6 @@ notes_of_spent_aliases_and_monitors_do_not_pile_up_case() ->
 owner_of_an_alias_is_forgotten_when_it_dies_case() ->
     Cell = cell:start(),
     Alias = cell:run(Cell, fun(Log) -> {alias(), Log} end),
-    ?assertEqual(Cell, rewind_alias:owner(Alias)),
+    ?assertEqual(Cell, rewind_query:alias_owner(Alias)),
     exit(Cell, kill),
-    until(fun() -> rewind_alias:owner(Alias) =:= none end).
+    until(fun() -> rewind_query:alias_owner(Alias) =:= none end).

@@ -92,8 +92,15 @@ deleted_table_acts_as_deleted_and_comes_back_under_its_identifier_case() ->
     Id = ets:whereis(effects_named),
     Replace = fun() ->
         ets:delete(effects_named),
-        ?assertEqual({undefined, undefined, undefined}, {ets:info(Id), ets:info(effects_named), ets:whereis(effects_named)}),
-        Uses = [fun() -> ets:lookup(Id, old) end, fun() -> ets:insert(Id, {x}) end, fun() -> ets:delete(Id) end, fun() -> ets:foldl(fun max/2, 0, Id) end],
+        ?assertEqual(
+            {undefined, undefined, undefined}, {ets:info(Id), ets:info(effects_named), ets:whereis(effects_named)}
+        ),
+        Uses = [
+            fun() -> ets:lookup(Id, old) end,
+            fun() -> ets:insert(Id, {x}) end,
+            fun() -> ets:delete(Id) end,
+            fun() -> ets:foldl(fun max/2, 0, Id) end
+        ],
         [?assertError(badarg, Use()) || Use <- Uses],
         ?assertEqual([], [Table || Table <- ets:all(), plain(ets, info, [Table, id]) =:= Id]),
         ets:insert(ets:new(effects_named, [named_table]), {new})
@@ -117,15 +124,23 @@ idle_server_really_deletes_its_table_once_that_is_stable_case() ->
 name_and_heir_are_restored_case() ->
     ets:new(effects_before, [named_table]),
     Heir = outsider(),
-    undone(fun() -> ets:setopts(ets:rename(effects_before, effects_after), {heir, Heir, data}), ets:insert(effects_after, {x}) end),
-    ?assertEqual({undefined, none, []}, {ets:info(effects_after), ets:info(effects_before, heir), ets:tab2list(effects_before)}).
+    undone(fun() ->
+        ets:setopts(ets:rename(effects_before, effects_after), {heir, Heir, data}),
+        ets:insert(effects_after, {x})
+    end),
+    ?assertEqual(
+        {undefined, none, []}, {ets:info(effects_after), ets:info(effects_before, heir), ets:tab2list(effects_before)}
+    ).
 
 name_comes_back_from_another_process_that_took_it_case() ->
     Server = log_server:start(),
     Id = ets:whereis(ets:new(effects_passed, [named_table])),
     [
         begin
-            undone(fun() -> ets:delete(effects_passed), in(Server, fun() -> ets:new(effects_passed, [named_table]) end) end),
+            undone(fun() ->
+                ets:delete(effects_passed),
+                in(Server, fun() -> ets:new(effects_passed, [named_table]) end)
+            end),
             ?assertEqual(Id, ets:whereis(effects_passed))
         end
      || _ <- lists:seq(1, 20)

@@ -14,7 +14,12 @@ stable_process_runs_on_commit_at_once_and_never_on_rollback_case() ->
 
 hooks_have_run_in_order_when_the_transaction_returns_case() ->
     {Journal, Server} = {outsider(), log_server:start()},
-    Run = fun() -> hooks(Journal, a), in(Server, fun() -> hooks(Journal, b) end), hooks(Journal, c), received(Journal) end,
+    Run = fun() ->
+        hooks(Journal, a),
+        in(Server, fun() -> hooks(Journal, b) end),
+        hooks(Journal, c),
+        received(Journal)
+    end,
     ?assertThrow([], rewind:transaction(fun() -> throw(Run()) end)),
     Undone = [{undone, Name} || Name <- [c, b, a]],
     ?assertEqual(Undone, received(Journal)),
@@ -32,7 +37,9 @@ on_commit_runs_once_however_often_its_step_is_replayed_case() ->
     rewind:rollback(First),
     log_server:read(Server),
     ?assertEqual({2, 1}, {counted(Runs), counted(Commits)}),
-    rewind:transaction(fun() -> rewind:on_commit(fun() -> count(Commits) end), count(Runs) > 5 orelse error(again) end, #{retries => 9}),
+    rewind:transaction(
+        fun() -> rewind:on_commit(fun() -> count(Commits) end), count(Runs) > 5 orelse error(again) end, #{retries => 9}
+    ),
     ?assertEqual({6, 2}, {counted(Runs), counted(Commits)}).
 
 inner_commit_leaves_its_hooks_to_the_outer_checkpoint_case() ->
@@ -51,7 +58,10 @@ hook_that_raises_is_logged_and_the_rest_run_case() ->
     Journal = outsider(),
     Run = fun() ->
         hooks(Journal, a),
-        [Add(fun() -> erlang:Class(broken_hook) end) || Add <- [fun rewind:on_commit/1, fun rewind:on_rollback/1], Class <- [error, exit, throw]],
+        [
+            Add(fun() -> erlang:Class(broken_hook) end)
+         || Add <- [fun rewind:on_commit/1, fun rewind:on_rollback/1], Class <- [error, exit, throw]
+        ],
         hooks(Journal, b)
     end,
     rewind_test:logged(fun() ->
@@ -63,12 +73,18 @@ hook_that_raises_is_logged_and_the_rest_run_case() ->
 
 hook_whose_process_is_killed_does_not_stop_the_rest_case() ->
     Journal = outsider(),
-    rewind:transaction(fun() -> rewind:on_commit(fun() -> spawn_link(erlang, exit, [crash]), expect(never) end), hooks(Journal, a) end),
+    rewind:transaction(fun() ->
+        rewind:on_commit(fun() -> spawn_link(erlang, exit, [crash]), expect(never) end),
+        hooks(Journal, a)
+    end),
     ?assertEqual([{committed, a}], received(Journal)).
 
 hook_runs_outside_any_checkpoint_and_may_open_one_case() ->
     {Self, Server} = {self(), log_server:start()},
-    Hook = fun() -> tell(Self, {active, rewind:active()}), rewind:transaction(fun() -> log_server:put(Server, from_hook) end) end,
+    Hook = fun() ->
+        tell(Self, {active, rewind:active()}),
+        rewind:transaction(fun() -> log_server:put(Server, from_hook) end)
+    end,
     undone(fun() -> log_server:put(Server, undone), rewind:on_rollback(Hook) end),
     ?assertEqual({[], [from_hook]}, {expect(active), log_server:read(Server)}).
 
@@ -77,7 +93,12 @@ irreversible_sends_at_once_after_what_was_held_and_is_not_undone_case() ->
     Table = ets:new(t, []),
     T = rewind:check(),
     Outsider ! held,
-    Ask = fun() -> cell:put(Cell, stays), ets:insert(Table, {stays}), Outsider ! {'$received', self()}, receive {'$received', Got} -> Got end end,
+    Ask = fun() ->
+        cell:put(Cell, stays),
+        ets:insert(Table, {stays}),
+        Outsider ! {'$received', self()},
+        receive {'$received', Got} -> Got end
+    end,
     ?assertEqual([held], rewind:irreversible(Ask)),
     ?assertThrow(out, rewind:irreversible(fun() -> throw(out) end)),
     cell:put(Cell, undone),

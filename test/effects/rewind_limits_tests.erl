@@ -33,7 +33,12 @@ busy_owner_is_rolled_back_at_once_and_hears_of_it_at_its_next_step_case() ->
 
 effects_and_hooks_follow_a_checkpoint_that_has_timed_out_case() ->
     {Table, Undone} = {ets:new(t, []), tally()},
-    Run = fun() -> rewind:on_rollback(fun() -> count(Undone) end), tell(self(), hooked), ets:insert(Table, {a}), timer:sleep(infinity) end,
+    Run = fun() ->
+        rewind:on_rollback(fun() -> count(Undone) end),
+        tell(self(), hooked),
+        ets:insert(Table, {a}),
+        timer:sleep(infinity)
+    end,
     ?assertError({rewind, {rolled_back, timeout}}, rewind:transaction(Run, #{timeout => 30})),
     ?assertEqual({[], length(rewind_test:mailbox())}, {ets:tab2list(Table), counted(Undone)}).
 
@@ -60,7 +65,10 @@ defaults_come_from_the_application_environment_and_options_override_them_case() 
 flood_behind_a_forgotten_checkpoint_is_bounded_and_served_exactly_once_case() ->
     Server = log_server:start(),
     %% The cap counts the collector's empty space too. That of an old generation depends on timing, so there is none.
-    in(Server, fun() -> process_flag(fullsweep_after, 0), process_flag(max_heap_size, #{size => 2000000, error_logger => false}) end),
+    in(Server, fun() ->
+        process_flag(fullsweep_after, 0),
+        process_flag(max_heap_size, #{size => 2000000, error_logger => false})
+    end),
     T = rewind:check(#{max_events => 1000}),
     log_server:put(Server, undone),
     Padding = lists:seq(1, count(tally()) + 124),
@@ -77,7 +85,9 @@ flood_behind_a_forgotten_checkpoint_is_bounded_and_served_exactly_once_case() ->
          || _ <- lists:seq(1, 100)
         ]
     end),
-    ?assertMatch({Peak, Last} when Peak > 200000 andalso Peak < 320000 andalso Last < 1000, {lists:max(Live), lists:last(Live)}),
+    ?assertMatch(
+        {Peak, Last} when Peak > 200000 andalso Peak < 320000 andalso Last < 1000, {lists:max(Live), lists:last(Live)}
+    ),
     ?assertEqual(#{status => rolled_back, cause => max_events}, rewind:info(T)),
     ?assertError({rewind, {rolled_back, max_events}}, rewind:commit(T)),
     ?assertEqual({20000, []}, {in(Server, fun() -> get(served) end), log_server:read(Server)}).
@@ -94,8 +104,14 @@ work_of_recording_and_replaying_a_flood_is_linear_case() ->
         Sync(),
         element(2, process_info(Pid, reductions))
     end,
-    Server = fun() -> Pid = log_server:start(), {Pid, {'$gen_cast', {run, fun(Log) -> {noreply, Log} end}}, fun() -> log_server:read(Pid) end} end,
-    Cell = fun() -> Pid = cell:start(), {Pid, {run, outside(fun erlang:self/0), none, fun(Log) -> {ok, Log} end}, fun() -> cell:read(Pid) end} end,
+    Server = fun() ->
+        Pid = log_server:start(),
+        {Pid, {'$gen_cast', {run, fun(Log) -> {noreply, Log} end}}, fun() -> log_server:read(Pid) end}
+    end,
+    Cell = fun() ->
+        Pid = cell:start(),
+        {Pid, {run, outside(fun erlang:self/0), none, fun(Log) -> {ok, Log} end}, fun() -> cell:read(Pid) end}
+    end,
     [?assertMatch(Ratio when Ratio < 16, Work(Start, 8000) / Work(Start, 1000)) || Start <- [Server, Cell]].
 
 owner_in_an_uninstrumented_receive_is_logged_as_stuck_with_the_cure_case() ->
@@ -104,8 +120,14 @@ owner_in_an_uninstrumented_receive_is_logged_as_stuck_with_the_cure_case() ->
             T = rewind:check(),
             Self = self(),
             Child = spawn(fun() -> Self ! held end),
-            Text = until(fun() -> Logged = element(2, expect(logged)), lists:prefix("a checkpoint looks stuck", Logged) andalso Logged end),
-            [?assertNotEqual(nomatch, string:find(Text, Part)) || Part <- [pid_to_list(Self), pid_to_list(Child), "rewind:recv/1"]],
+            Text = until(fun() ->
+                Logged = element(2, expect(logged)),
+                lists:prefix("a checkpoint looks stuck", Logged) andalso Logged
+            end),
+            [
+                ?assertNotEqual(nomatch, string:find(Text, Part))
+             || Part <- [pid_to_list(Self), pid_to_list(Child), "rewind:recv/1"]
+            ],
             rewind:rollback(T)
         end)
     end).

@@ -11,7 +11,13 @@ dictionary_with_rand_state_and_logger_metadata_is_restored_case() ->
         begin
             In(fun() -> put(kept, 1), put(erased, 2), rand:seed(exsss, 1), logger:set_process_metadata(#{a => 1}) end),
             Before = In(fun() -> lists:sort(get()) end),
-            Change = fun() -> put(kept, changed), erase(erased), put(new, 3), logger:update_process_metadata(#{b => 2}), rand:uniform() end,
+            Change = fun() ->
+                put(kept, changed),
+                erase(erased),
+                put(new, 3),
+                logger:update_process_metadata(#{b => 2}),
+                rand:uniform()
+            end,
             First = undone(fun() -> In(Change) end),
             undone(fun() -> In(fun() -> erase() end) end),
             ?assertEqual(Before, In(fun() -> lists:sort(get()) end)),
@@ -23,7 +29,11 @@ dictionary_with_rand_state_and_logger_metadata_is_restored_case() ->
 uninstrumented_erase_kills_a_speculative_process_and_loses_its_checkpoints_case() ->
     rewind_test:logged(fun() ->
         [Erasing, Other] = [cell:start() || _ <- [1, 2]],
-        Run = fun() -> cell:put(Other, undone), cell:run(Erasing, fun(_) -> plain(erlang, erase, []), {ok, [speculative]} end), receive never -> ok end end,
+        Run = fun() ->
+            cell:put(Other, undone),
+            cell:run(Erasing, fun(_) -> plain(erlang, erase, []), {ok, [speculative]} end),
+            receive never -> ok end
+        end,
         ?assertError({rewind, {rolled_back, lost}}, rewind:transaction(Run)),
         ?assertEqual({false, []}, {is_process_alive(Erasing), cell:read(Other)}),
         until(fun() -> string:find(element(2, expect(logged)), "erased its dictionary") =/= nomatch end)
@@ -56,7 +66,10 @@ flags_and_group_leader_are_restored_case() ->
     Before = process_info(Server, Keys),
     Leader = outsider(),
     Change = fun() ->
-        [process_flag(Flag, Value) || {Flag, Value} <- [{trap_exit, true}, {priority, low}, {message_queue_data, off_heap}, {min_heap_size, 5000}]],
+        [
+            process_flag(Flag, Value)
+         || {Flag, Value} <- [{trap_exit, true}, {priority, low}, {message_queue_data, off_heap}, {min_heap_size, 5000}]
+        ],
         process_flag(self(), save_calls, 5),
         group_leader(Leader, self())
     end,
@@ -69,7 +82,11 @@ exit_signal_that_only_an_undone_flag_trapped_takes_effect_case() ->
             Linked = spawn(fun() -> exit(expect(leave)) end),
             {_, Monitor} = spawn_monitor(fun() ->
                 link(Linked),
-                undone(fun() -> process_flag(trap_exit, true), tell(Linked, {leave, Reason}), receive {'EXIT', Linked, _} -> ok end end),
+                undone(fun() ->
+                    process_flag(trap_exit, true),
+                    tell(Linked, {leave, Reason}),
+                    receive {'EXIT', Linked, _} -> ok end
+                end),
                 exit({survived, next()})
             end),
             receive {'DOWN', Monitor, _, _, Ended} -> ?assertEqual(Expected, Ended) end
@@ -99,23 +116,33 @@ name_that_a_stable_process_has_taken_is_logged_case() ->
     Thief = outsider(),
     rewind_test:logged(fun() ->
         undone(fun() -> unregister(effects_name), plain(erlang, register, [effects_name, Thief]) end),
-        until(fun() -> string:find(element(2, expect(logged)), "could not restore the name effects_name") =/= nomatch end)
+        until(fun() ->
+            string:find(element(2, expect(logged)), "could not restore the name effects_name") =/= nomatch
+        end)
     end).
 
 global_name_is_unregistered_case() ->
-    ?assertEqual({yes, undefined}, {undone(fun() -> global:register_name(effects_global, self()) end), global:whereis_name(effects_global)}).
+    ?assertEqual(
+        {yes, undefined},
+        {undone(fun() -> global:register_name(effects_global, self()) end), global:whereis_name(effects_global)}
+    ).
 
 spawn_request_is_a_spawn_case() ->
     Self = self(),
     Run = fun() ->
         Request = spawn_request(fun() -> Self ! hello end, [monitor, {reply_tag, spawned}]),
-        [{spawned, Request, ok, Pid}, hello, {'DOWN', Request, process, Pid, normal}] = [receive Any -> Any end || _ <- [1, 2, 3]],
+        [
+            {spawned, Request, ok, Pid}, hello, {'DOWN', Request, process, Pid, normal}
+        ] = [receive Any -> Any end || _ <- [1, 2, 3]],
         Other = spawn_request(node(), cell, loop, [[]]),
         receive {spawn_reply, Other, ok, Cell} -> Cell end
     end,
     ?assertEqual({false, none}, {is_process_alive(undone(Run)), next()}),
     ?assertEqual({[], none}, {cell:read(rewind:transaction(Run)), next()}),
-    ?assertMatch({spawn_reply, _, error, badopt}, undone(fun() -> spawn_request(Run, [nonsense]), receive Any -> Any end end)).
+    ?assertMatch({spawn_reply, _, error, badopt}, undone(fun() ->
+        spawn_request(Run, [nonsense]),
+        receive Any -> Any end
+    end)).
 
 undone_monitor_and_link_leave_no_message_of_a_real_death_case() ->
     process_flag(trap_exit, true),

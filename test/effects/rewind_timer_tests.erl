@@ -48,7 +48,9 @@ timers_message_to_an_outsider_is_held_case() ->
     ?assertEqual([commit], received(Outsider)).
 
 committed_timer_fires_later_and_anybody_can_cancel_it_case() ->
-    {Short, Long} = rewind:transaction(fun() -> {erlang:start_timer(20, self(), tick), erlang:send_after(?HOUR, self(), never)} end),
+    {Short, Long} = rewind:transaction(fun() ->
+        {erlang:start_timer(20, self(), tick), erlang:send_after(?HOUR, self(), never)}
+    end),
     ?assert(outside(fun() -> is_integer(plain(erlang, cancel_timer, [Long])) end)),
     ?assertEqual({ok, {timeout, Short, tick}}, plain:recv(20000)).
 
@@ -61,16 +63,18 @@ undone_timer_does_not_fire_while_its_process_is_too_busy_to_cancel_it_case() ->
         expect(go)
     end),
     {T, Timer} = expect(set),
-    ok = rewind_engine:ask({expire, element(3, T)}),
+    ok = rewind_query:expire(element(3, T)),
     until(fun() -> erlang:read_timer(Timer) =:= false end),
-    [gen_server:call(rewind_worker:name_for(N), flush) || N <- lists:seq(0, 7)],
+    [gen_server:call(rewind_services:worker(N), flush) || N <- lists:seq(0, 7)],
     ?assertEqual({[], #{status => rolled_back, cause => timeout}}, {received(Outsider), rewind:info(T)}),
     exit(Owner, kill).
 
 timer_that_was_cancelled_speculatively_still_fires_once_case() ->
     Timer = in_time(fun(Time) ->
         Set = erlang:start_timer(Time, self(), tick),
-        Cancel = fun() -> erlang:cancel_timer(Set) =/= false andalso {erlang:read_timer(Set), erlang:cancel_timer(Set)} end,
+        Cancel = fun() ->
+            erlang:cancel_timer(Set) =/= false andalso {erlang:read_timer(Set), erlang:cancel_timer(Set)}
+        end,
         case undone(Cancel) of
             false -> receive {timeout, Set, tick} -> late end;
             Second -> ?assertEqual({false, false}, Second), Set
@@ -112,7 +116,9 @@ stable_timer_that_fires_in_a_speculative_server_is_handled_again_case() ->
 
 cancel_of_a_timer_without_a_note_waits_until_it_is_stable_case() ->
     Timer = plain(erlang, start_timer, [?HOUR, self(), never]),
-    Cancel = fun() -> {is_integer(erlang:cancel_timer(Timer)), erlang:cancel_timer(Timer), erlang:read_timer(Timer)} end,
+    Cancel = fun() ->
+        {is_integer(erlang:cancel_timer(Timer)), erlang:cancel_timer(Timer), erlang:read_timer(Timer)}
+    end,
     ?assertEqual({true, false, false}, undone(Cancel)),
     ?assert(is_integer(erlang:read_timer(Timer))),
     ?assertEqual({true, false, false}, rewind:transaction(Cancel)),
@@ -142,11 +148,16 @@ bad_arguments_fail_as_they_do_in_plain_code_case() ->
         ?assertError(badarg, erlang:cancel_timer(Bad)),
         ?assertError(badarg, erlang:cancel_timer(make_ref(), [Bad])),
         ?assertError(badarg, erlang:read_timer(make_ref(), [{info, false}])),
-        ?assertEqual([{error, badarg}], lists:usort([timer:send_after(Bad, a), timer:send_after(1, {Bad}, a), timer:apply_after(1, m, f, Bad), timer:cancel(Bad)]))
+        ?assertEqual([{error, badarg}], lists:usort([
+            timer:send_after(Bad, a), timer:send_after(1, {Bad}, a), timer:apply_after(1, m, f, Bad), timer:cancel(Bad)
+        ]))
     end).
 
 notes_of_expired_timers_do_not_pile_up_case() ->
-    [begin erlang:send_after(0, self(), tick), timer:send_after(0, tock), expect(tick), expect(tock) end || _ <- lists:seq(1, 500)],
+    [
+        begin erlang:send_after(0, self(), tick), timer:send_after(0, tock), expect(tick), expect(tock) end
+     || _ <- lists:seq(1, 500)
+    ],
     ?assert(erts_debug:flat_size(plain(erlang, get, [])) < 4000).
 
 timer_module_sends_are_speculative_and_its_calls_are_held_case() ->

@@ -20,7 +20,9 @@ stop_loses_open_checkpoints_and_runs_their_hooks_case() ->
 
 next_check_starts_it_again_with_its_limits_case() ->
     ok = stop(),
-    ?assertError({rewind, {rolled_back, timeout}}, rewind:transaction(fun() -> receive never -> ok end end, #{timeout => 1})).
+    ?assertError(
+        {rewind, {rolled_back, timeout}}, rewind:transaction(fun() -> receive never -> ok end end, #{timeout => 1})
+    ).
 
 stopping_under_load_loses_nothing_case() ->
     under_load(fun() -> stop() end).
@@ -57,7 +59,7 @@ client([A, B] = Servers, Client, [N | Ns], Fault) ->
         error:{rewind, {rolled_back, lost}} -> client(Servers, Client, Ns, Fault)
     end.
 
-workers() -> [whereis(rewind_worker:name_for(N)) || N <- lists:seq(0, 7)].
+workers() -> [whereis(rewind_services:worker(N)) || N <- lists:seq(0, 7)].
 
 %% What is sent to the alias of an outsider is held, and a worker sends it on.
 workers_killed_in_the_middle_of_a_release_lose_nothing_case() ->
@@ -69,7 +71,9 @@ workers_killed_in_the_middle_of_a_release_lose_nothing_case() ->
         [First | [plain:recv(5000) || _ <- lists:seq(2, Count)]] =:= [{ok, N} || N <- lists:seq(1, Count)]
     end),
     Alias = expect(alias),
-    rewind:transaction(fun() -> lists:foreach(fun(N) -> Alias ! N end, lists:seq(1, Count)) end, #{max_events => infinity}),
+    rewind:transaction(
+        fun() -> lists:foreach(fun(N) -> Alias ! N end, lists:seq(1, Count)) end, #{max_events => infinity}
+    ),
     ?assert(await(Receiver)).
 
 signal_of_a_killed_process_stays_behind_its_released_message_case() ->

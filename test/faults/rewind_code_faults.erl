@@ -8,8 +8,10 @@ load(Version) ->
     Source = [
         "-module(subject).",
         "-export([take/1, loop/1, transact/1]).",
-        "take(Test) -> receive {item, Item} -> rewind_test:tell(Test, {took, {?V, Item}}) end, receive finish -> ?V end.",
-        "loop(Items) -> receive {item, Item} -> subject:loop([Item | Items]); {read, From} -> From ! {read, {?V, Items}}, subject:loop(Items) end.",
+        "take(Test) -> receive {item, Item} -> rewind_test:tell(Test, {took, {?V, Item}}) end, receive finish -> ?V "
+        "end.",
+        "loop(Items) -> receive {item, Item} -> subject:loop([Item | Items]); {read, From} -> From ! {read, {?V, "
+        "Items}}, subject:loop(Items) end.",
         "transact(Then) -> fun() -> Then(?V) end."
     ],
     Forms = [parse(string:replace(Form, "?V", integer_to_list(Version), all)) || Form <- Source],
@@ -77,7 +79,11 @@ going_back_into_purged_code_kills_case() ->
     each_purge(fun(How) ->
         Test = self(),
         %% It has left the module by the time of the purge.
-        {Pid, _} = Process = catching(fun() -> apply(subject(), take, [Test]), tell(Test, left), receive never -> ok end end),
+        {Pid, _} = Process = catching(fun() ->
+            apply(subject(), take, [Test]),
+            tell(Test, left),
+            receive never -> ok end
+        end),
         T = rewind:check(),
         Pid ! {item, undone},
         Pid ! finish,
@@ -108,7 +114,16 @@ captured_frame_of_purged_code_kills_case() ->
 rerun_of_a_purged_transaction_kills_case() ->
     each_purge(fun(How) ->
         Test = self(),
-        Fun = apply(subject(), transact, [fun(_) -> lists:foreach(fun(_) -> receive go -> tell(Test, joined) end end, [once]), receive never -> ok end end]),
+        Fun = apply(
+            subject(),
+            transact,
+            [
+                fun(_) ->
+                    lists:foreach(fun(_) -> receive go -> tell(Test, joined) end end, [once]),
+                    receive never -> ok end
+                end
+            ]
+        ),
         {Pid, _} = Process = catching(fun() -> rewind:transaction(Fun) end),
         T = rewind:check(),
         Pid ! go,
@@ -147,7 +162,10 @@ reloading_rewind_keeps_open_checkpoints_case() ->
     cell:put(Cell, undone),
     Outsider ! undone,
     {ok, Modules} = application:get_key(rewind, modules),
-    ?assertEqual([{rewind_nif, {error, on_load_failure}}], [{Module, Error} || Module <- Modules, {error, _} = Error <- [code:load_file(Module)]]),
+    ?assertEqual([{rewind_nif, {error, on_load_failure}}], [
+        {Module, Error}
+     || Module <- Modules, {error, _} = Error <- [code:load_file(Module)]
+    ]),
     _ = [code:soft_purge(Module) || Module <- Modules],
     rewind:rollback(Undone),
     rewind:commit(Kept),
@@ -156,7 +174,12 @@ reloading_rewind_keeps_open_checkpoints_case() ->
 %% The handles of the first load are of no use after this, so its processes are not asked.
 deleting_the_nif_module_leaves_the_node_usable_case() ->
     Test = self(),
-    Owner = start(fun() -> rewind:check(), log_server:put(log_server:start(), item), tell(Test, open), expect(never) end),
+    Owner = start(fun() ->
+        rewind:check(),
+        log_server:put(log_server:start(), item),
+        tell(Test, open),
+        expect(never)
+    end),
     expect(open),
     true = code:delete(rewind_nif),
     code:purge(rewind_nif),

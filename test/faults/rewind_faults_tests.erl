@@ -12,12 +12,17 @@ native_test_() -> in_peers(rewind_native_faults, ["+S", "2:2"]).
 large_terms_test_() -> in_peers(rewind_large_term_faults, []).
 
 in_peers(Suite, Flags) ->
-    [{Name, {timeout, 180, fun() -> in_peer(Case, Flags) end}} || {Name, {timeout, _, Case}} <- rewind_test:cases(Suite)].
+    [
+        {Name, {timeout, 180, fun() -> in_peer(Case, Flags) end}}
+     || {Name, {timeout, _, Case}} <- rewind_test:cases(Suite)
+    ].
 
 in_peer(Case, Flags) ->
     Path = [filename:dirname(code:which(Module)) || Module <- [rewind, ?MODULE]],
     NoSpinning = ["+sbwt", "none", "+sbwtdcpu", "none", "+sbwtdio", "none"],
-    {ok, Peer, _} = peer:start_link(#{connection => standard_io, args => Flags ++ NoSpinning ++ ["-pa" | Path], wait_boot => 60000}),
+    {ok, Peer, _} = peer:start_link(
+        #{connection => standard_io, args => Flags ++ NoSpinning ++ ["-pa" | Path], wait_boot => 60000}
+    ),
     try
         peer:call(Peer, erlang, apply, [Case, []], infinity)
     after

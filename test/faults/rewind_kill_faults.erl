@@ -33,12 +33,16 @@ kill(Victim, Close, Mark, Reductions) ->
     cell:put(Cell, before),
     Owner = spawn(fun() -> receive go -> tell(maps:get(test, World), {told, own(World, Notes, Killer, Close)}) end end),
     Children = fun() -> [Child || {child, Child} <- ets:lookup(Notes, child)] end,
-    rewind_killer:aim(Killer, fun() -> maps:get(Victim, World#{owner => Owner, child => hd(Children() ++ [spawn(fun() -> ok end)])}) end),
+    rewind_killer:aim(Killer, fun() ->
+        maps:get(Victim, World#{owner => Owner, child => hd(Children() ++ [spawn(fun() -> ok end)])})
+    end),
     Owner ! go,
     Within = rewind_killer:outcome(Killer),
     dead(Owner),
     Told = receive {told, Outcome} -> Outcome after 0 -> nothing end,
-    spin(fun() -> maps:with([checkpoints, events, held], rewind:stats()) =:= #{checkpoints => 0, events => 0, held => 0} end),
+    spin(fun() ->
+        maps:with([checkpoints, events, held], rewind:stats()) =:= #{checkpoints => 0, events => 0, held => 0}
+    end),
     Logs = [log_server:read(Server) || Victim =/= server] ++ [cell:read(Cell) || Victim =/= cell],
     Stands = received(Outsider) =:= [held],
     Case = {Victim, Close, Mark, Reductions, Told},

@@ -24,7 +24,9 @@ panic_under_a_lock_is_an_error_and_the_checkpoint_goes_on_case() ->
 
 wrong_terms_are_bad_arguments_case() ->
     Calls = lists:append([fuzz(Seed) || Seed <- lists:seq(1, 200)]),
-    ?assertEqual([], lists:sublist([Call || {_, Outcome} = Call <- Calls, Outcome =/= returned, Outcome =/= badarg], 5)),
+    ?assertEqual(
+        [], lists:sublist([Call || {_, Outcome} = Call <- Calls, Outcome =/= returned, Outcome =/= badarg], 5)
+    ),
     ?assertEqual(lists:sort(rewind_nif_fuzz:nifs()), lists:usort([Nif || {Nif, _} <- Calls])),
     assert_usable().
 
@@ -44,5 +46,8 @@ another_process_cannot_make_requests_with_a_handle_case() ->
 forged_checkpoint_is_a_bad_argument_case() ->
     T = rewind:check(),
     Forgeries = [setelement(3, T, Resource) || Resource <- [make_ref(), rewind_engine:handle(), atomics:new(1, [])]],
-    _ = [?assertError(badarg, rewind:Function(Forged)) || Function <- [commit, rollback, restart, info, history], Forged <- Forgeries],
+    _ = [
+        ?assertError(badarg, rewind:Function(Forged))
+     || Function <- [commit, rollback, restart, info, history], Forged <- Forgeries
+    ],
     ok = rewind:commit(T).

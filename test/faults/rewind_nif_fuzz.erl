@@ -61,7 +61,11 @@ field(Type, Terms) ->
 
 shapes() ->
     {ok, {_, [{abstract_code, {_, Forms}}]}} = beam_lib:chunks(code:which(rewind_nif), [abstract_code]),
-    [Shape || {attribute, _, type, {Name, {type, _, union, Shapes}, []}} <- Forms, Name =:= request orelse Name =:= question, Shape <- Shapes].
+    [
+        Shape
+     || {attribute, _, type, {Name, {type, _, union, Shapes}, []}} <- Forms, Name =:= request orelse Name =:= question,
+        Shape <- Shapes
+    ].
 
 terms({_, _, Resource} = Checkpoint, Other) ->
     Dead = spawn(fun() -> ok end),
@@ -72,7 +76,10 @@ terms({_, _, Resource} = Checkpoint, Other) ->
         [none, true, infinity, idle, 'receive', resumable, not_resumable, '', 'é', '∀'],
         [self(), Other, Dead, Foreign, make_ref(), Resource, rewind_engine:handle(), atomics:new(1, [])],
         [Checkpoint, {}, {self(), 1}, {Foreign, 1}, {Other, message}, {1, 2, 3, 4, 5}, erlang:make_tuple(300, sync)],
-        [[], [a | b], "text", <<>>, <<1:3>>, binary:copy(<<0>>, 1000), #{}, #{a => b}, fun() -> ok end, fun erlang:self/0]
+        [
+            [], [a | b], "text", <<>>, <<1:3>>, binary:copy(<<0>>, 1000), #{}, #{a => b}, fun() -> ok end,
+            fun erlang:self/0
+        ]
     ]).
 
 pick(List) ->

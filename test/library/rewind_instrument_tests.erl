@@ -10,7 +10,9 @@
 ]).
 
 a_librarys_sends_are_undone_case() ->
-    with_module(library_client, ["-export([add/1]).", "add(Cell) -> Cell ! {add, item}."], [debug_info], fun(Module, _) ->
+    with_module(library_client, [
+        "-export([add/1]).", "add(Cell) -> Cell ! {add, item}."
+    ], [debug_info], fun(Module, _) ->
         ?assertEqual(ok, rewind:instrument(Module)),
         ?assertEqual(ok, rewind:instrument(Module)),
         Cell = cell:start(),
@@ -37,7 +39,9 @@ a_running_gen_statem_is_named_and_still_works_case() ->
     with_module(library_machine, Source, [debug_info], fun(Module, _) ->
         {ok, Machine} = gen_statem:start_link(Module, [], []),
         Self = self(),
-        ok = logger:add_primary_filter(?MODULE, {fun(#{msg := Message}, _) -> rewind_test:tell(Self, {logged, Message}), stop end, []}),
+        ok = logger:add_primary_filter(
+            ?MODULE, {fun(#{msg := Message}, _) -> rewind_test:tell(Self, {logged, Message}), stop end, []}
+        ),
         try rewind:instrument(Module) after logger:remove_primary_filter(?MODULE) end,
         ?assertMatch({_, [Module, [Machine]]}, rewind_test:expect(logged)),
         ?assertEqual(on, gen_statem:call(Machine, which)),
@@ -45,7 +49,9 @@ a_running_gen_statem_is_named_and_still_works_case() ->
     end).
 
 the_options_that_it_was_compiled_with_hold_case() ->
-    with_module(library_open, ["-compile(warnings_as_errors).", "f() -> ok."], [debug_info, export_all, nowarn_export_all], fun(Module, _) ->
+    with_module(library_open, [
+        "-compile(warnings_as_errors).", "f() -> ok."
+    ], [debug_info, export_all, nowarn_export_all], fun(Module, _) ->
         ?assertEqual(ok, rewind:instrument(Module)),
         ?assertEqual(ok, Module:f())
     end).
@@ -67,7 +73,9 @@ each_refusal_says_why_case() ->
     end).
 
 a_process_in_old_code_is_not_killed_case() ->
-    with_module(library_old, ["-export([wait/0]).", "wait() -> receive stop -> ok end."], [debug_info], fun(Module, File) ->
+    with_module(library_old, [
+        "-export([wait/0]).", "wait() -> receive stop -> ok end."
+    ], [debug_info], fun(Module, File) ->
         Pid = spawn(Module, wait, []),
         rewind_test:blocked(Pid),
         {module, _} = code:load_abs(filename:rootname(File)),
@@ -76,7 +84,10 @@ a_process_in_old_code_is_not_killed_case() ->
     end).
 
 poolboy_is_whole_again_after_a_rollback_case() ->
-    Start = fun() -> {ok, Pool} = poolboy:start_link([{worker_module, pool_worker}, {size, 2}, {max_overflow, 1}], []), Pool end,
+    Start = fun() ->
+        {ok, Pool} = poolboy:start_link([{worker_module, pool_worker}, {size, 2}, {max_overflow, 1}], []),
+        Pool
+    end,
     Early = Start(),
     ?assertEqual([ok, ok], [rewind:instrument(Module) || Module <- [poolboy, pool_worker]]),
     lists:foreach(fun check_pool/1, [Early, Start()]).
@@ -87,7 +98,9 @@ check_pool(Pool) ->
     {Workers, Status} = undo(fun() -> {[Work(poolboy:checkout(Pool)) || _ <- [1, 2]], poolboy:status(Pool)} end),
     ?assertEqual({overflow, 0, 0, 2}, Status),
     undo(fun() -> poolboy:transaction(Pool, Work) end),
-    ?assertEqual(Before, {poolboy:status(Pool), gen_server:call(Pool, get_avail_workers), process_info(Pool, monitors)}),
+    ?assertEqual(
+        Before, {poolboy:status(Pool), gen_server:call(Pool, get_avail_workers), process_info(Pool, monitors)}
+    ),
     ?assertEqual([[], []], [gen_server:call(Worker, jobs) || Worker <- Workers]),
     Kept = rewind:transaction(fun() -> poolboy:transaction(Pool, Work) end),
     ?assertEqual({[job], {ready, 2, 0, 0}}, {gen_server:call(Kept, jobs), poolboy:status(Pool)}).

@@ -19,7 +19,10 @@ transactions_that_depend_on_each_other_settle_together_case() ->
     {Test, A, B} = {self(), log_server:start(), log_server:start()},
     Cross = fun(Name, First, Second) ->
         Once = tally(),
-        client(fun() -> log_server:put(First, Name), pause(Test, Once), log_server:put(Second, Name), counted(Once) end, #{})
+        client(
+            fun() -> log_server:put(First, Name), pause(Test, Once), log_server:put(Second, Name), counted(Once) end,
+            #{}
+        )
     end,
     Clients = [Cross(one, A, B), Cross(two, B, A)],
     [tell(Pid, go) || Pid <- [expect(paused), expect(paused)]],
@@ -95,7 +98,10 @@ serializable_transactions_lose_no_update_under_load_case() ->
         [First, Second | _] = lists:nthtail(N rem 3, Servers ++ Servers),
         increment(First, increment(Second, fun erlang:yield/0))
     end,
-    Workers = [start(fun() -> [rewind:transaction(Both(W + N), #{isolation => serializable}) || N <- lists:seq(1, 30)] end) || W <- lists:seq(1, 12)],
+    Workers = [
+        start(fun() -> [rewind:transaction(Both(W + N), #{isolation => serializable}) || N <- lists:seq(1, 30)] end)
+     || W <- lists:seq(1, 12)
+    ],
     lists:foreach(fun rewind_test:await/1, Workers),
     ?assertEqual([240, 240, 240], [length(read(Server)) || Server <- Servers]).
 
@@ -105,7 +111,10 @@ a_crowd_of_serializable_transactions_takes_turns_case() ->
     Add = fun(N) -> run(lists:nth(1 + N rem 3, Servers), fun(_, Log) -> {reply, ok, [1 + lists:sum(Log)]} end) end,
     Both = fun(N) -> fun() -> Add(N), Add(N + 1 + N rem 2) end end,
     #{checks := Before} = rewind:stats(),
-    Workers = [start(fun() -> [rewind:transaction(Both(W + N), #{isolation => serializable}) || N <- [1, 2, 3]] end) || W <- lists:seq(1, 600)],
+    Workers = [
+        start(fun() -> [rewind:transaction(Both(W + N), #{isolation => serializable}) || N <- [1, 2, 3]] end)
+     || W <- lists:seq(1, 600)
+    ],
     lists:foreach(fun rewind_test:await/1, Workers),
     ?assertEqual(2 * 1800, lists:sum(lists:flatmap(fun log_server:read/1, Servers))),
     ?assert(maps:get(checks, rewind:stats()) - Before < 10 * 1800).
@@ -126,7 +135,10 @@ a_queued_call_goes_ahead_however_often_its_caller_is_woken_case() ->
 
 a_crowd_that_the_checkpoint_ahead_waits_for_goes_ahead_case() ->
     {Test, Server} = {self(), log_server:start()},
-    Clients = [client(fun() -> expect_once(), log_server:put(Server, N), tell(Test, served) end, #{}) || N <- lists:seq(1, 100)],
+    Clients = [
+        client(fun() -> expect_once(), log_server:put(Server, N), tell(Test, served) end, #{})
+     || N <- lists:seq(1, 100)
+    ],
     rewind:transaction(fun() ->
         log_server:put(Server, 0),
         [tell(Client, go) || Client <- Clients],
@@ -180,8 +192,13 @@ commit_at_the_head_of_an_endless_chain_settles_case() ->
 %% Each begins with a server of its own, so none of them queues, and each failure undoes the work of all.
 crowd_that_gets_past_the_queue_gets_through_case() ->
     Servers = [log_server:start() || _ <- lists:seq(1, 8)],
-    Add = fun(N) -> run(lists:nth(1 + erlang:phash2(N, 8), Servers), fun(_, Log) -> {reply, ok, [1 + lists:sum(Log)]} end) end,
-    Try = fun(N) -> Add({N, kept}), rewind:try_catch(fun() -> Add({N, undone}), throw(undo) end, fun(throw, undo, _) -> ok end) end,
+    Add = fun(N) ->
+        run(lists:nth(1 + erlang:phash2(N, 8), Servers), fun(_, Log) -> {reply, ok, [1 + lists:sum(Log)]} end)
+    end,
+    Try = fun(N) ->
+        Add({N, kept}),
+        rewind:try_catch(fun() -> Add({N, undone}), throw(undo) end, fun(throw, undo, _) -> ok end)
+    end,
     Client = fun(Own) -> client(fun() -> read(Own), [Try({Own, N}) || N <- lists:seq(1, 10)], done end, #{}) end,
     Clients = lists:map(Client, [log_server:start() || _ <- lists:seq(1, 200)]),
     ?assertEqual([done], lists:usort(lists:map(fun outcome/1, Clients))),
@@ -193,10 +210,14 @@ crowd_that_keeps_being_taken_back_is_run_again_though_each_needs_the_next_case()
     Members = [{log_server:start(), tally(), atomics:new(1, [])} || _ <- lists:seq(1, 12)],
     Checks = [begin T = rewind:check(), log_server:put(Server, N), T end || N <- [1, 2, 3]],
     Client = fun({Own, Runs, Seen}) ->
-        client(fun() -> count(Runs), read(Own), atomics:put(Seen, 1, length(read(Server))), receive go -> done end end, #{})
+        client(
+            fun() -> count(Runs), read(Own), atomics:put(Seen, 1, length(read(Server))), receive go -> done end end, #{}
+        )
     end,
     Clients = lists:map(Client, Members),
-    HaveSeen = fun(N) -> until(fun() -> [atomics:get(Seen, 1) || {_, _, Seen} <- Members] =:= lists:duplicate(12, N) end) end,
+    HaveSeen = fun(N) ->
+        until(fun() -> [atomics:get(Seen, 1) || {_, _, Seen} <- Members] =:= lists:duplicate(12, N) end)
+    end,
     [begin HaveSeen(N), rewind:rollback(lists:nth(N, Checks)) end || N <- [3, 2, 1]],
     until(fun() -> length([again || {_, Runs, _} <- Members, counted(Runs) > 1]) >= 11 end),
     [tell(Pid, go) || Pid <- Clients],
@@ -208,11 +229,19 @@ nobody_starves_under_a_stream_of_one_request_processes_case() ->
     Stop = tally(),
     Stream = fun Stream(N) ->
         Order = if N rem 2 =:= 0 -> Servers; true -> lists:reverse(Servers) end,
-        outcome(client(fun() -> lists:foreach(Touch, Order), N rem 3 =:= 0 andalso throw(undo) end, #{isolation => serializable})),
+        outcome(
+            client(
+                fun() -> lists:foreach(Touch, Order), N rem 3 =:= 0 andalso throw(undo) end,
+                #{isolation => serializable}
+            )
+        ),
         counted(Stop) > 0 orelse Stream(N + 1)
     end,
     Streams = [start(fun() -> Stream(N) end) || N <- lists:seq(1, 16)],
     Long = fun() -> [Touch(Server) || _ <- lists:seq(1, 20), Server <- Servers], done end,
-    ?assertEqual([done, done], [outcome(client(Long, #{isolation => Isolation})) || Isolation <- [causal, serializable]]),
+    ?assertEqual([done, done], [
+        outcome(client(Long, #{isolation => Isolation}))
+     || Isolation <- [causal, serializable]
+    ]),
     count(Stop),
     lists:foreach(fun rewind_test:await/1, Streams).

@@ -7,11 +7,23 @@ fails(Fun) -> ?assertThrow(undo, rewind:transaction(fun() -> Fun(), throw(undo) 
 %% For each behaviour: how to enter its loop with a log, and how to add to that and read it.
 behaviours() ->
     Test = self(),
-    Add = fun(Item) -> {run, fun({call, From}, _, #{log := Log} = Data) -> {keep_state, Data#{log := Log ++ [Item]}, {reply, From, ok}} end} end,
+    Add = fun(Item) ->
+        {run, fun({call, From}, _, #{log := Log} = Data) ->
+            {keep_state, Data#{log := Log ++ [Item]}, {reply, From, ok}}
+        end}
+    end,
     [
-        {fun(Log) -> put(observer, Test), gen_server:enter_loop(log_server, [], Log) end, fun log_server:put/2, fun sys:get_state/1},
         {
-            fun(Log) -> gen_statem:enter_loop(managed_events, [], a, #{log => Log, observer => Test}, [{state_timeout, 3600000, never}, hibernate]) end,
+            fun(Log) -> put(observer, Test), gen_server:enter_loop(log_server, [], Log) end,
+            fun log_server:put/2,
+            fun sys:get_state/1
+        },
+        {
+            fun(Log) ->
+                gen_statem:enter_loop(
+                    managed_events, [], a, #{log => Log, observer => Test}, [{state_timeout, 3600000, never}, hibernate]
+                )
+            end,
             fun(Machine, Item) -> gen_statem:call(Machine, Add(Item)) end,
             fun(Machine) -> maps:get(log, element(2, sys:get_state(Machine))) end
         }
@@ -46,7 +58,10 @@ process_started_in_a_checkpoint_serves_it_and_goes_with_it_case() ->
      || {Enter, Put, Read} <- behaviours(),
         Launch <- [
             fun(Loop) -> proc_lib:start(?MODULE, acknowledge_and, [Loop]) end,
-            fun(Loop) -> {ok, Pid} = gen_server:start(log_server, fun() -> proc_lib:init_ack({ok, self()}), Loop([]) end, []), Pid end
+            fun(Loop) ->
+                {ok, Pid} = gen_server:start(log_server, fun() -> proc_lib:init_ack({ok, self()}), Loop([]) end, []),
+                Pid
+            end
         ]
     ].
 
@@ -88,7 +103,9 @@ timeout_given_to_the_loop_survives_a_wake_up_case() ->
 
 loop_of_an_uninstrumented_module_waits_until_it_is_stable_case() ->
     Test = self(),
-    Server = proc_lib:spawn(fun() -> receive Log -> tell(Test, entering), gen_server:enter_loop(plain, [], Log) end end),
+    Server = proc_lib:spawn(fun() ->
+        receive Log -> tell(Test, entering), gen_server:enter_loop(plain, [], Log) end
+    end),
     blocked(Server),
     fails(fun() -> Server ! [undone], expect(entering) end),
     rewind:transaction(fun() -> Server ! [kept], expect(entering) end),

@@ -16,7 +16,11 @@ observe(Server) ->
 
 %% For an uninstrumented client, as opposed to this module.
 bystander(Server, Request) ->
-    Pid = start(fun() -> plain:eval("Reply = plain:call(Server, Request), {Reply, plain:recv(20)}.", [{'Server', Server}, {'Request', Request}]) end),
+    Pid = start(fun() ->
+        plain:eval(
+            "Reply = plain:call(Server, Request), {Reply, plain:recv(20)}.", [{'Server', Server}, {'Request', Request}]
+        )
+    end),
     blocked(Pid),
     Pid.
 
@@ -42,7 +46,12 @@ local_global_and_via_names_work_case() ->
             ?assertEqual([], read(Ref)),
             gen_server:stop(Ref)
         end
-     || {Name, Ref} <- [{{local, log}, log}, {{local, log}, {log, node()}}, {{global, log}, {global, log}}, {{via, global, other}, {via, global, other}}]
+     || {Name, Ref} <- [
+            {{local, log}, log},
+            {{local, log}, {log, node()}},
+            {{global, log}, {global, log}},
+            {{via, global, other}, {via, global, other}}
+        ]
     ].
 
 call_fails_with_the_usual_reasons_idle_and_speculative_case() ->
@@ -53,7 +62,9 @@ call_fails_with_the_usual_reasons_idle_and_speculative_case() ->
     Check = fun() ->
         [
             ?assertExit({Reason, {gen_server, call, [To, Silence, 10]}}, gen_server:call(To, Silence, 10))
-         || {Reason, To} <- [{noproc, nobody}, {noproc, Gone}, {noproc, {global, nobody}}, {calling_self, self()}, {timeout, Server}]
+         || {Reason, To} <- [
+                {noproc, nobody}, {noproc, Gone}, {noproc, {global, nobody}}, {calling_self, self()}, {timeout, Server}
+            ]
         ]
     end,
     Check(),
@@ -71,9 +82,16 @@ reply_after_a_timeout_is_dropped_case() ->
 
 deferred_reply_is_withdrawn_and_another_follows_case() ->
     {Test, Server} = {self(), log_server:start()},
-    Client = start(fun() -> Reply = run(Server, fun(From, _) -> {noreply, [From]} end), tell(Test, {saw, Reply}), Reply end),
+    Client = start(fun() ->
+        Reply = run(Server, fun(From, _) -> {noreply, [From]} end),
+        tell(Test, {saw, Reply}),
+        Reply
+    end),
     until(fun() -> sys:get_state(Server) =/= [] end),
-    Answer = fun(Reply) -> run(Server, fun(_, [From]) -> {reply, gen_server:reply(From, Reply), []} end), expect(saw) end,
+    Answer = fun(Reply) ->
+        run(Server, fun(_, [From]) -> {reply, gen_server:reply(From, Reply), []} end),
+        expect(saw)
+    end,
     fails(fun() -> ?assertEqual(first, Answer(first)) end),
     ?assertEqual(second, rewind:transaction(fun() -> Answer(second) end)),
     ?assertEqual(second, await(Client)).
@@ -133,25 +151,35 @@ hibernating_server_takes_part_and_hibernates_again_case() ->
 server_started_inside_a_checkpoint_is_gone_and_its_name_free_case() ->
     Other = log_server:start(),
     Start = fun() ->
-        {ok, Pid} = gen_server:start_link({local, fresh}, log_server, fun() -> log_server:put(Other, init), {ok, []} end, []),
+        {ok, Pid} =
+            gen_server:start_link({local, fresh}, log_server, fun() -> log_server:put(Other, init), {ok, []} end, []),
         {ok, _} = log_server:start_link({global, fresh}),
         {ok, {_, _}} = gen_server:start_monitor({local, unmanaged}, plain, server, []),
         log_server:put(Pid, a)
     end,
     [fails(Start) || _ <- [1, 2, 3]],
-    ?assertEqual({undefined, undefined, undefined, []}, {whereis(fresh), global:whereis_name(fresh), whereis(unmanaged), read(Other)}),
+    ?assertEqual(
+        {undefined, undefined, undefined, []},
+        {whereis(fresh), global:whereis_name(fresh), whereis(unmanaged), read(Other)}
+    ),
     ?assertEqual([{links, []}, {monitors, []}, {messages, []}], process_info(self(), [links, monitors, messages])),
     rewind:transaction(Start),
     ?assertEqual({[a], [init]}, {read(fresh), read(Other)}).
 
 supervisor_started_inside_a_checkpoint_goes_with_its_children_case() ->
-    fails(fun() -> {ok, _} = supervisor:start_link({local, fresh_sup}, plain, {supervisor, {log_server, start_link, [{local, fresh}]}}) end),
+    fails(fun() ->
+        {ok, _} =
+            supervisor:start_link({local, fresh_sup}, plain, {supervisor, {log_server, start_link, [{local, fresh}]}})
+    end),
     ?assertEqual(undefined, whereis(fresh_sup)),
     until(fun() -> whereis(fresh) =:= undefined end).
 
 server_whose_init_saw_speculative_state_starts_once_that_is_stable_case() ->
     {Other, Test} = {log_server:start(), self()},
-    Starter = start(fun() -> expect(go), gen_server:start(log_server, fun() -> Log = read(Other), tell(Test, {saw, Log}), {ok, Log} end, []) end),
+    Starter = start(fun() ->
+        expect(go),
+        gen_server:start(log_server, fun() -> Log = read(Other), tell(Test, {saw, Log}), {ok, Log} end, [])
+    end),
     fails(fun() -> log_server:put(Other, undone), tell(Starter, go), ?assertEqual([undone], expect(saw)) end),
     {ok, Server} = await(Starter),
     ?assertEqual([], read(Server)).
@@ -164,7 +192,13 @@ crash_on_a_speculative_request_fails_the_caller_and_is_undone_unnoticed_case() -
         [
             fails(fun() ->
                 log_server:put(Server, undone),
-                try run(Server, Crash) of Reply -> error({replied, Reply}) catch exit:{Reason, {gen_server, call, _}} -> ?assert(IsExpected(Reason)) end,
+                try
+                    run(Server, Crash)
+                of
+                    Reply -> error({replied, Reply})
+                catch
+                    exit:{Reason, {gen_server, call, _}} -> ?assert(IsExpected(Reason))
+                end,
                 ?assertExit({noproc, _}, read(Server))
             end)
          || {Crash, IsExpected} <- [
@@ -184,7 +218,14 @@ committed_crash_becomes_real_and_is_reported_with_the_users_message_and_state_ca
     rewind_test:logged(fun() ->
         rewind:transaction(fun() -> log_server:put(Server, kept), ?assertExit({oops, _}, run(Server, Crash)) end),
         ?assertEqual({oops, [kept]}, expect(terminated)),
-        ?assertMatch({error, _, #{msg := {report, #{label := {gen_server, terminate}, last_message := {run, Crash}, state := [kept]}}}}, expect(logged)),
+        ?assertMatch(
+            {
+                error,
+                _,
+                #{msg := {report, #{label := {gen_server, terminate}, last_message := {run, Crash}, state := [kept]}}}
+            },
+            expect(logged)
+        ),
         {error, Report, _} = expect(logged),
         ?assertNotEqual(nomatch, string:find(Report, "log_server:init/1")),
         until(fun() -> plain:child(Supervisor) =/= Server end)
@@ -223,14 +264,24 @@ supervisors_shutdown_loses_the_checkpoint_and_terminate_sees_stable_state_case()
 kill_of_a_server_fails_the_call_that_its_owner_is_blocked_in_case() ->
     {Server, Other} = {log_server:start(), log_server:start()},
     Kill = fun(_, _) -> plain:eval("exit(self(), kill).", []) end,
-    ?assertError({rewind, {rolled_back, lost}}, rewind:transaction(fun() -> log_server:put(Other, a), run(Server, Kill) end)),
+    ?assertError({rewind, {rolled_back, lost}}, rewind:transaction(fun() ->
+        log_server:put(Other, a),
+        run(Server, Kill)
+    end)),
     ?assertEqual({[], []}, {read(Other), rewind_test:mailbox()}).
 
 server_hears_of_a_speculative_end_through_its_monitor_and_link_case() ->
     {Server, Cell} = {log_server:start(), cell:start()},
-    Monitor = run(Server, fun(_, Log) -> process_flag(trap_exit, true), link(Cell), {reply, monitor(process, Cell), Log} end),
+    Monitor = run(Server, fun(_, Log) ->
+        process_flag(trap_exit, true),
+        link(Cell),
+        {reply, monitor(process, Cell), Log}
+    end),
     Expected = [{info, {'EXIT', Cell, oops}}, {info, {'DOWN', Monitor, process, Cell, oops}}],
-    Crash = fun() -> Cell ! {run, self(), none, fun(_) -> exit(oops) end}, until(fun() -> sys:get_state(Server) =:= Expected end) end,
+    Crash = fun() ->
+        Cell ! {run, self(), none, fun(_) -> exit(oops) end},
+        until(fun() -> sys:get_state(Server) =:= Expected end)
+    end,
     fails(Crash),
     ?assertEqual([], read(Server)),
     rewind:transaction(Crash),
@@ -239,7 +290,11 @@ server_hears_of_a_speculative_end_through_its_monitor_and_link_case() ->
 
 callback_that_leaves_a_checkpoint_open_has_it_rolled_back_and_raises_case() ->
     {Server, Other} = {log_server:start(), log_server:start()},
-    ?assertExit({{{rewind, left_open}, _}, _}, run(Server, fun(_, Log) -> rewind:check(), log_server:put(Other, a), {reply, ok, Log} end)),
+    ?assertExit({{{rewind, left_open}, _}, _}, run(Server, fun(_, Log) ->
+        rewind:check(),
+        log_server:put(Other, a),
+        {reply, ok, Log}
+    end)),
     ?assertEqual([], read(Other)).
 
 callback_runs_transactions_of_its_own_case() ->
@@ -257,7 +312,11 @@ code_change_gets_the_stable_state_case() ->
     log_server:put(Server, stable),
     T = rewind:check(),
     log_server:put(Server, undone),
-    outside(fun() -> ok = sys:suspend(Server), ok = sys:change_code(Server, log_server, old, extra), ok = sys:resume(Server) end),
+    outside(fun() ->
+        ok = sys:suspend(Server),
+        ok = sys:change_code(Server, log_server, old, extra),
+        ok = sys:resume(Server)
+    end),
     ?assertError({rewind, {rolled_back, lost}}, rewind:commit(T)),
     ?assertEqual([stable, {upgraded, extra}], read(Server)).
 
@@ -333,7 +392,9 @@ call_to_an_outsider_goes_through_after_what_was_held_for_it_and_is_reported_case
         gen_server:cast(Outsider, cast),
         ?assertEqual([cast, call], gen_server:call(Outsider, call)),
         gen_server:cast(Outsider, undone),
-        ?assertMatch(#{irreversible := [#{action := {call, Outsider}, module := ?MODULE}]}, rewind:info(hd(rewind:active())))
+        ?assertMatch(
+            #{irreversible := [#{action := {call, Outsider}, module := ?MODULE}]}, rewind:info(hd(rewind:active()))
+        )
     end),
     ?assertEqual([cast, call, last], gen_server:call(Outsider, last)).
 
@@ -342,7 +403,11 @@ a_burst_of_casts_is_served_in_order_behind_one_that_was_withdrawn_case() ->
     Burst = fun(Tag) -> [gen_server:cast(Server, {add, {Tag, N}}) || N <- lists:seq(1, 2000)] end,
     sys:suspend(Server),
     ?assertThrow(undo, rewind:transaction(fun() -> Burst(undone), throw(undo) end)),
-    Log = rewind:transaction(fun() -> Burst(kept), outside(fun() -> sys:resume(Server) end), log_server:read(Server) end),
+    Log = rewind:transaction(fun() ->
+        Burst(kept),
+        outside(fun() -> sys:resume(Server) end),
+        log_server:read(Server)
+    end),
     ?assertEqual([{kept, N} || N <- lists:seq(1, 2000)], Log).
 
 held_call_that_lands_behind_a_later_one_does_not_hide_it_case() ->
@@ -368,14 +433,16 @@ calls_waiting(Server) ->
 
 reply_that_is_relayed_past_the_death_of_its_server_still_answers_the_call_case() ->
     Server = log_server:start(),
-    Workers = [whereis(rewind_worker:name_for(N)) || N <- lists:seq(0, 7)],
+    Workers = [whereis(rewind_services:worker(N)) || N <- lists:seq(0, 7)],
     T = rewind:check(),
     log_server:put(Server, first),
     %% The first reply goes through an alias, which takes a worker, and the second has to follow it.
     Aliased = start(fun() -> plain:swallow(fun() -> plain:call(Server, {put, aliased}) end) end),
     until(fun() -> sys:get_state(Server) =:= [first, aliased] end),
     %% Where it cannot be resumed, the caller leaves the reply until that is stable.
-    Caller = start(fun() -> {lists:map(fun(Item) -> gen_server:call(Server, {put, Item}, infinity) end, [direct]), rewind_test:mailbox()} end),
+    Caller = start(fun() ->
+        {lists:map(fun(Item) -> gen_server:call(Server, {put, Item}, infinity) end, [direct]), rewind_test:mailbox()}
+    end),
     until(fun() -> sys:get_state(Server) =:= [first, aliased, direct] end),
     _ = [erlang:suspend_process(Worker) || Worker <- Workers],
     erlang:suspend_process(Caller),
@@ -384,7 +451,9 @@ reply_that_is_relayed_past_the_death_of_its_server_still_answers_the_call_case()
     %% Long enough for the janitor to find nothing left.
     timer:sleep(200),
     erlang:resume_process(Caller),
-    until(fun() -> lists:member(process_info(Caller, current_function), [undefined, {current_function, {timer, sleep, 1}}]) end),
+    until(fun() ->
+        lists:member(process_info(Caller, current_function), [undefined, {current_function, {timer, sleep, 1}}])
+    end),
     _ = [erlang:resume_process(Worker) || Worker <- Workers],
     ?assertMatch({[ok], []}, await(Caller)),
     await(Aliased).

@@ -18,11 +18,14 @@ machine(Module) ->
 
 %% The machine goes to the state, with these actions.
 go(Machine, State, Actions) ->
-    gen_statem:call(Machine, {run, fun({call, From}, _, Data) -> {next_state, State, Data, [{reply, From, ok} | Actions]} end}).
+    gen_statem:call(Machine, {run, fun({call, From}, _, Data) ->
+        {next_state, State, Data, [{reply, From, ok} | Actions]}
+    end}).
 
 state(Machine) -> element(1, sys:get_state(Machine)).
 
-log(Machine) -> lists:reverse([{Type, Content} || {Type, Content, _, _} <- maps:get(log, element(2, sys:get_state(Machine)))]).
+log(Machine) ->
+    lists:reverse([{Type, Content} || {Type, Content, _, _} <- maps:get(log, element(2, sys:get_state(Machine)))]).
 
 status(Machine, Key) ->
     {status, _, _, [_, _, _, _, [_, {data, Engine} | _]]} = sys:get_status(Machine),
@@ -97,7 +100,11 @@ timer_message_that_a_rollback_has_moved_still_reaches_the_engine_case() ->
         receive wanted -> tell(Test, taken) end,
         receive never -> keep_state_and_data end
     end,
-    tell(Machine, {run, fun(_, _, _) -> tell(Test, arming), expect(go), {keep_state_and_data, {state_timeout, 1, Fired}} end}),
+    tell(Machine, {run, fun(_, _, _) ->
+        tell(Test, arming),
+        expect(go),
+        {keep_state_and_data, {state_timeout, 1, Fired}}
+    end}),
     expect(arming),
     gen_statem:cast(Machine, {run, Selective}),
     tell(Machine, go),
@@ -128,7 +135,9 @@ bystander_gets_one_reply_from_the_restored_state_case() ->
     Ask = {run, fun({call, From}, State, _) -> {keep_state_and_data, {reply, From, State}} end},
     Checkpoint = rewind:check(),
     go(Machine, b, []),
-    Bystander = start(fun() -> plain:eval("Reply = plain:call(M, Ask), {Reply, plain:recv(20)}.", [{'Ask', Ask}, {'M', Machine}]) end),
+    Bystander = start(fun() ->
+        plain:eval("Reply = plain:call(M, Ask), {Reply, plain:recv(20)}.", [{'Ask', Ask}, {'M', Machine}])
+    end),
     blocked(Bystander),
     b = state(Machine),
     rewind:rollback(Checkpoint),
@@ -136,14 +145,18 @@ bystander_gets_one_reply_from_the_restored_state_case() ->
 
 call_through_uninstrumented_code_is_tracked_case() ->
     Machine = machine(managed_states),
-    fails(fun() -> ok = plain:call(Machine, {run, fun({call, From}, _, Data) -> {next_state, b, Data, {reply, From, ok}} end}) end),
+    fails(fun() ->
+        ok = plain:call(Machine, {run, fun({call, From}, _, Data) -> {next_state, b, Data, {reply, From, ok}} end})
+    end),
     ?assertEqual(a, state(Machine)).
 
 supervisor_never_notices_a_crash_that_is_undone_case() ->
     Supervisor = plain:supervise({gen_statem, start_link, [managed_states, starter(), []]}),
     Machine = plain:child(Supervisor),
     Crash = {run, fun(_, _, _) -> exit(boom) end},
-    fails(fun() -> ?assertExit({boom, {gen_statem, call, [Machine, Crash, infinity]}}, gen_statem:call(Machine, Crash)) end),
+    fails(fun() ->
+        ?assertExit({boom, {gen_statem, call, [Machine, Crash, infinity]}}, gen_statem:call(Machine, Crash))
+    end),
     fails(fun() -> ok = gen_statem:stop(Machine) end),
     ?assertEqual({Machine, a, []}, {plain:child(Supervisor), state(Machine), rewind_test:mailbox()}).
 
@@ -176,7 +189,11 @@ code_change_gets_the_stable_state_case() ->
     [
         begin
             Machine = machine(),
-            Upgrade = fun() -> sys:suspend(Machine), ok = sys:change_code(Machine, managed_events, old, new), sys:resume(Machine) end,
+            Upgrade = fun() ->
+                sys:suspend(Machine),
+                ok = sys:change_code(Machine, managed_events, old, new),
+                sys:resume(Machine)
+            end,
             go(Machine, b, [{state_timeout, ?HOUR, stable}]),
             Upgrade(),
             ?assertError({rewind, {rolled_back, lost}}, rewind:transaction(fun() ->
@@ -185,7 +202,10 @@ code_change_gets_the_stable_state_case() ->
                 timer:sleep(infinity)
             end)),
             ?assertMatch({b, #{log := [{upgraded, new}, {upgraded, new}]}}, sys:get_state(Machine)),
-            ?assertEqual({{1, [{state_timeout, stable}]}, [managed_events]}, {status(Machine, "Time-outs"), status(Machine, "Modules")})
+            ?assertEqual(
+                {{1, [{state_timeout, stable}]}, [managed_events]},
+                {status(Machine, "Time-outs"), status(Machine, "Modules")}
+            )
         end
      || Actions <- [[], [{push_callback_module, managed_states}]]
     ].
@@ -218,7 +238,9 @@ transaction_in_a_state_enter_call_keeps_the_queue_case() ->
     end,
     {ok, Machine} = gen_statem:start(managed_states, fun() -> {ok, a, #{log => [], on_enter => Enter}} end, []),
     go(Machine, b, [{next_event, internal, one}, {state_timeout, 0, three}, {next_event, cast, two}]),
-    ?assertEqual({[{internal, one}, {cast, two}, {state_timeout, three}], [a, b]}, {log(Machine), log_server:read(Server)}).
+    ?assertEqual(
+        {[{internal, one}, {cast, two}, {state_timeout, three}], [a, b]}, {log(Machine), log_server:read(Server)}
+    ).
 
 callback_must_close_its_checkpoints_case() ->
     Open = {run, fun(_, _, _) -> rewind:check(), keep_state_and_data end},
@@ -236,7 +258,10 @@ change_to_an_uninstrumented_module_waits_until_it_is_stable_case() ->
         begin
             b = state(Outsider),
             fails(fun() -> gen_statem:cast(Outsider, undone) end),
-            ?assertError({rewind, {irreversible, _}}, rewind:transaction(fun() -> go(Outsider, c, []) end, #{irreversible => error})),
+            ?assertError(
+                {rewind, {irreversible, _}},
+                rewind:transaction(fun() -> go(Outsider, c, []) end, #{irreversible => error})
+            ),
             ?assertEqual([{enter, a}], log(Outsider))
         end
      || Outsider <- [Machine, Idle]
@@ -259,9 +284,16 @@ many_transactions_leave_exactly_what_was_committed_case() ->
         end}
     end,
     Attempt = fun(Amount) ->
-        Work = fun() -> [gen_statem:call(Machine, Add(Amount)) || Machine <- Machines], Amount rem 7 =/= 0 orelse throw(undo), Amount end,
+        Work = fun() ->
+            [gen_statem:call(Machine, Add(Amount)) || Machine <- Machines],
+            Amount rem 7 =/= 0 orelse throw(undo),
+            Amount
+        end,
         try rewind:transaction(Work) catch throw:undo -> 0 end
     end,
-    Clients = [start(fun() -> lists:sum([Attempt(Client * 100 + N) || N <- lists:seq(1, 40)]) end) || Client <- lists:seq(1, 8)],
+    Clients = [
+        start(fun() -> lists:sum([Attempt(Client * 100 + N) || N <- lists:seq(1, 40)]) end)
+     || Client <- lists:seq(1, 8)
+    ],
     Total = lists:sum([await(Client) || Client <- Clients]),
     ?assertEqual([Total, Total], [maps:get(sum, element(2, sys:get_state(Machine))) || Machine <- Machines]).

@@ -9,7 +9,10 @@ read_in_a_nested_transaction_that_fails_is_protected_case() ->
     ?assertEqual([[], [overdrawn]], write_skew:run(servers())).
 
 read_under_any_nest_of_failures_is_protected_case() ->
-    [?assertEqual({Nest, [[], [overdrawn]]}, {Nest, write_skew:run(servers(), Nest)}) || Nest <- write_skew:nests(node())].
+    [
+        ?assertEqual({Nest, [[], [overdrawn]]}, {Nest, write_skew:run(servers(), Nest)})
+     || Nest <- write_skew:nests(node())
+    ].
 
 write_between_two_failures_stays_behind_the_read_case() ->
     [
@@ -30,9 +33,13 @@ crowd_that_meets_in_nested_failures_gets_through_case() ->
 -spec crowd(pos_integer(), First :: fun((Own :: pid()) -> term())) -> ok.
 crowd(Size, First) ->
     Servers = [log_server:start() | servers()],
-    Add = fun(N) -> log_server:run(lists:nth(1 + N rem 3, Servers), fun(_, Log) -> {reply, ok, [1 + lists:sum(Log)]} end) end,
+    Add = fun(N) ->
+        log_server:run(lists:nth(1 + N rem 3, Servers), fun(_, Log) -> {reply, ok, [1 + lists:sum(Log)]} end)
+    end,
     Try = fun(N) -> write_skew:under([fails], fun() -> Add(N + 1 + N rem 2), Add(N) end), Add(N) end,
-    Round = fun(Own, N) -> rewind:transaction(fun() -> First(Own), Try(N), Try(N) end, #{isolation => serializable}) end,
+    Round = fun(Own, N) ->
+        rewind:transaction(fun() -> First(Own), Try(N), Try(N) end, #{isolation => serializable})
+    end,
     Client = fun(Own, Seed) -> fun() -> [Round(Own, Seed + N) || N <- lists:seq(1, ?ROUNDS)] end end,
     lists:foreach(fun rewind_test:await/1, [start(Client(log_server:start(), Seed)) || Seed <- lists:seq(1, Size)]),
     ?assertEqual(2 * Size * ?ROUNDS, lists:sum(lists:flatmap(fun log_server:read/1, Servers))).

@@ -52,9 +52,16 @@ machine_never_gets_its_own_timer_as_information_case() ->
     ok = sys:install(Machine, {Watch, none}),
     Round = fun(N) ->
         plain(gen_statem, call, [Machine, Arm]),
-        catch rewind:transaction(fun() -> gen_statem:call(Machine, Arm), N rem 4 =:= 0 andalso timer:sleep(1), throw(undo) end)
+        catch rewind:transaction(fun() ->
+            gen_statem:call(Machine, Arm),
+            N rem 4 =:= 0 andalso timer:sleep(1),
+            throw(undo)
+        end)
     end,
-    lists:foreach(fun rewind_test:await/1, [start(fun() -> lists:foreach(Round, lists:seq(1, 300)) end) || _ <- [a, b, c]]),
+    lists:foreach(fun rewind_test:await/1, [
+        start(fun() -> lists:foreach(Round, lists:seq(1, 300)) end)
+     || _ <- [a, b, c]
+    ]),
     {a, #{log := Log}} = sys:get_state(Machine),
     ?assertEqual({0, []}, {counted(Infos), [Entry || Entry <- Log, element(1, Entry) =:= info]}).
 

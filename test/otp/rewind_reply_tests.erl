@@ -29,12 +29,17 @@ reaches_a_transaction_case() ->
     Calls = [
         fun(Server, Request) -> gen_server:call(Server, Request) end,
         fun(Server, Request) -> gen_server:call(Server, Request, infinity) end,
-        fun(Server, Request) -> element(2, gen_server:receive_response(gen_server:send_request(Server, Request), 5000)) end
+        fun(Server, Request) ->
+            element(2, gen_server:receive_response(gen_server:send_request(Server, Request), 5000))
+        end
     ],
     [undone_and_kept(Call, Route) || Call <- Calls, Send <- to_either(), Route <- routes(Send)].
 
 reaches_a_transaction_through_uninstrumented_client_code_case() ->
-    Calls = [fun plain:call/2, fun(Server, Request) -> plain:eval("gen_server:call(S, R, infinity).", [{'R', Request}, {'S', Server}]) end],
+    Calls = [
+        fun plain:call/2,
+        fun(Server, Request) -> plain:eval("gen_server:call(S, R, infinity).", [{'R', Request}, {'S', Server}]) end
+    ],
     [undone_and_kept(Call, Route) || Call <- Calls, Send <- to_either(), Route <- routes(Send)].
 
 reaches_a_transaction_from_a_child_of_the_server_case() ->
@@ -48,8 +53,11 @@ reaches_an_idle_caller_and_is_withdrawn_case() ->
         Reply
     end),
     until(fun() -> sys:get_state(Server) =/= [] end),
-    until(fun() -> process_info(Client, current_function) =:= {current_function, {rewind_call, overdue, 2}} end),
-    Answer = fun(Reply) -> log_server:run(Server, fun(_, From) -> {reply, to_alias(From, Reply), From} end), expect(saw) end,
+    until(fun() -> process_info(Client, current_function) =:= {current_function, {rewind_call, parked, 2}} end),
+    Answer = fun(Reply) ->
+        log_server:run(Server, fun(_, From) -> {reply, to_alias(From, Reply), From} end),
+        expect(saw)
+    end,
     ?assertThrow(first, rewind:transaction(fun() -> throw(Answer(first)) end)),
     ?assertEqual(second, rewind:transaction(fun() -> Answer(second) end)),
     ?assertEqual(second, await(Client)).

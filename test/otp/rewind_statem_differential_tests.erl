@@ -56,7 +56,10 @@ end_in_a_transaction_is_the_same_and_can_be_undone_case() ->
             Seen = Around(fun() ->
                 Watch = monitor(process, Machine),
                 Requests = feed(Machine, [{Kind, Ending}]),
-                receive {'DOWN', Watch, _, _, Reason} -> {Reason, [gen_statem:wait_response(Request) || Request <- Requests]} end
+                receive
+                    {'DOWN', Watch, _, _, Reason} ->
+                        {Reason, [gen_statem:wait_response(Request) || Request <- Requests]}
+                end
             end),
             Real = receive {'DOWN', Monitor, _, _, Why} -> Why end,
             {_, _, #{msg := {report, Report}}} = report(Machine, Real),
@@ -74,7 +77,9 @@ end_in_a_transaction_is_the_same_and_can_be_undone_case() ->
 report(_, Reason) when Reason =:= normal; element(1, Reason) =:= shutdown ->
     {none, none, #{msg => {report, #{}}}};
 report(Machine, _) ->
-    receive {logged, {_, _, #{msg := {report, #{label := {gen_statem, terminate}, name := Machine}}}} = Logged} -> Logged end.
+    receive
+        {logged, {_, _, #{msg := {report, #{label := {gen_statem, terminate}, name := Machine}}}} = Logged} -> Logged
+    end.
 
 each_seed(Test) ->
     Seeds = list_to_integer(os:getenv("REWIND_STATEM_SEEDS", "40")),
@@ -149,8 +154,10 @@ answers(Requests) -> [gen_statem:wait_response(Request, 0) || Request <- Request
 
 difference(Same, Same) -> none;
 difference([Same | Left], [Same | Right]) -> difference(Left, Right);
-difference([Left | _], [Right | _]) -> {difference(Left, Right), in, lists:flatten(io_lib:format("~0P", [{Left, Right}, 8]))};
-difference(Left, Right) when tuple_size(Left) =:= tuple_size(Right) -> difference(tuple_to_list(Left), tuple_to_list(Right));
+difference([Left | _], [Right | _]) ->
+    {difference(Left, Right), in, lists:flatten(io_lib:format("~0P", [{Left, Right}, 8]))};
+difference(Left, Right) when tuple_size(Left) =:= tuple_size(Right) ->
+    difference(tuple_to_list(Left), tuple_to_list(Right));
 difference(Left, Right) -> {Left, Right}.
 
 %% Without what is bound to differ between the twins.
@@ -162,6 +169,7 @@ portable([{lists, callback_mode, [], []} | _]) -> [];
 portable([Head | Tail]) -> [portable(Head) | portable(Tail)];
 portable(Tuple) when is_tuple(Tuple) -> list_to_tuple(portable(tuple_to_list(Tuple)));
 portable(#{id := Id}) -> Id;
-portable(#{timeouts := {Count, Timeouts}} = Report) -> portable({Count, lists:sort(Timeouts), maps:remove(timeouts, Report)});
+portable(#{timeouts := {Count, Timeouts}} = Report) ->
+    portable({Count, lists:sort(Timeouts), maps:remove(timeouts, Report)});
 portable(Map) when is_map(Map) -> maps:map(fun(_, Value) -> portable(Value) end, Map);
 portable(Term) -> Term.

@@ -77,7 +77,9 @@ multi_call_is_tracked_with_and_without_its_helper_case() ->
     Server = log_server:start(),
     register(?MODULE, Server),
     [
-        both_ways(fun(Item) -> {[{_, ok}], []} = plain(gen_server, multi_call, [[node()], ?MODULE, {put, Item}, Timeout]) end)
+        both_ways(fun(Item) ->
+            {[{_, ok}], []} = plain(gen_server, multi_call, [[node()], ?MODULE, {put, Item}, Timeout])
+        end)
      || Timeout <- [infinity, 60000]
     ],
     ?assertEqual([kept, kept], read(Server)).
@@ -86,7 +88,9 @@ call_to_a_machine_is_tracked_however_it_is_named_case() ->
     {ok, Machine} = gen_statem:start({local, ?MODULE}, managed_events, fun() -> {ok, a, #{items => []}} end, []),
     yes = global:register_name(?MODULE, Machine),
     Add = fun(Item) ->
-        {run, fun({call, From}, _, #{items := Items}) -> {keep_state, #{items => [Item | Items]}, {reply, From, ok}} end}
+        {run, fun({call, From}, _, #{items := Items}) ->
+            {keep_state, #{items => [Item | Items]}, {reply, From, ok}}
+        end}
     end,
     Ways = [{Name, Timeout} || Name <- [Machine, ?MODULE, {global, ?MODULE}], Timeout <- [infinity, 60000]],
     [both_ways(fun(Item) -> ok = plain(gen_statem, call, [Name, Add(Item), Timeout]) end) || {Name, Timeout} <- Ways],
@@ -103,7 +107,10 @@ call_that_a_callback_receives_itself_is_tracked_case() ->
 
 %% The request waits for the server, which is told `go' once the checkpoint is rolled back.
 undone_before_the_start(Name, Server, Pause) ->
-    undone(fun() -> plain(erlang, send, [Name, {'$gen_call', {self(), make_ref()}, {put, undone}}]), timer:sleep(Pause) end),
+    undone(fun() ->
+        plain(erlang, send, [Name, {'$gen_call', {self(), make_ref()}, {put, undone}}]),
+        timer:sleep(Pause)
+    end),
     tell(Server, go),
     ?assertEqual([], read(Server)).
 
@@ -123,7 +130,9 @@ late_loop() ->
 
 calls_that_share_a_tag_are_each_tracked_case() ->
     Servers = [busy_server(), busy_server()],
-    Ask = fun(Item) -> [plain(erlang, send, [S, {'$gen_call', {self(), tag}, {put, Item}}]) || _ <- [1, 2], S <- Servers] end,
+    Ask = fun(Item) ->
+        [plain(erlang, send, [S, {'$gen_call', {self(), tag}, {put, Item}}]) || _ <- [1, 2], S <- Servers]
+    end,
     rewind:transaction(fun() -> Ask(kept) end),
     undone(fun() -> Ask(undone) end),
     [tell(Server, go) || Server <- Servers],
@@ -133,7 +142,10 @@ call_stays_behind_an_earlier_cast_that_is_released_meanwhile_case() ->
     [
         begin
             Server = busy_server(),
-            Send = fun(N) -> log_server:add(Server, {N, Padding}), plain(gen_server, send_request, [Server, {put, {N + 1, []}}]) end,
+            Send = fun(N) ->
+                log_server:add(Server, {N, Padding}),
+                plain(gen_server, send_request, [Server, {put, {N + 1, []}}])
+            end,
             Requests = rewind:transaction(fun() -> lists:map(Send, [1, 3]) end),
             tell(Server, go),
             [{reply, ok} = plain(gen_server, receive_response, [Request, 60000]) || Request <- Requests],

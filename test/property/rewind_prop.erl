@@ -11,7 +11,7 @@
 
 %% `ok', or the smallest program found that fails, with what it does wrong.
 check(Seed, Runs) ->
-    ok = rewind_app:ensure_started(),
+    ok = rewind_services:ensure_started(),
     erase(?MODULE),
     _ = rand:seed(exsplus, {Seed, Seed, Seed}),
     Property = proper:forall(rewind_prop_gen:program(), fun holds/1),
@@ -43,7 +43,8 @@ soak([Seed, Runs]) ->
         ok ->
             #{checks := Checks, rolled_back := RolledBack, deadlocks := Deadlocks} = rewind:stats(),
             io:format(
-                "BEAM: ~s programs passed with seed ~s in ~b s (~b checkpoints, ~b rolled back, ~b wait cycles broken)~n",
+                "BEAM: ~s programs passed with seed ~s in ~b s (~b checkpoints, ~b rolled back, ~b wait cycles "
+                "broken)~n",
                 [Runs, Seed, Micros div 1000000, Checks, RolledBack, Deadlocks]
             ),
             halt(0);

@@ -195,14 +195,19 @@ step({How, Index, Script, Then}, #scope{servers = [_ | _] = Servers} = Scope, Lo
         {_, gen_server} ->
             %% With a timeout, the reply goes through an alias.
             Timeout = if Index rem 2 =:= 0 -> infinity; true -> 600000 end,
-            answered(call(fun(To, Request) -> gen_server:call(To, Request, Timeout) end, Server, {Id, all, Script, Then}), Id, Server, Log)
+            answered(
+                call(fun(To, Request) -> gen_server:call(To, Request, Timeout) end, Server, {Id, all, Script, Then}),
+                Id,
+                Server,
+                Log
+            )
     end;
 %% A step that makes no sense here, such as a close with nothing open.
 step(_, _, Log) ->
     Log.
 
 capture() ->
-    rewind_stack:capture(fun(_) -> ok end).
+    rewind_driver:capture(fun(_) -> ok end).
 
 send(To, Tag, Log) ->
     Id = id(),
@@ -227,7 +232,8 @@ answered(Answer, Id, Server, Log) ->
     Sent = note({sent, Id, Server, request}, Log),
     case Answer of
         {Server, _} = Reply -> note({got, Reply, exact}, Sent);
-        {'EXIT', {Reason, _}} when Reason =:= normal; Reason =:= noproc; Reason =:= killed -> note({saw_end, Server}, Sent);
+        {'EXIT', {Reason, _}} when Reason =:= normal; Reason =:= noproc; Reason =:= killed ->
+            note({saw_end, Server}, Sent);
         _ -> note({fault, {call_failed, Answer}}, Sent)
     end.
 

@@ -59,7 +59,10 @@ step({got, Id, Pattern}, Pid, #run{mail = Mail} = Run) ->
         {_, []} ->
             blocked;
         {Before, [{_, From, _} | After]} ->
-            _ = [throw({overtook, Id, Other}) || {Other, Sender, Tag} <- Before, Sender =:= From, matches(Pattern, Tag)],
+            _ = [
+                throw({overtook, Id, Other})
+             || {Other, Sender, Tag} <- Before, Sender =:= From, matches(Pattern, Tag)
+            ],
             Run#run{mail = Mail#{Pid := Before ++ After}}
     end;
 step({spawned, Child}, _, #run{spawned = Spawned} = Run) ->
@@ -86,7 +89,8 @@ matches(Pattern, Tag) -> Pattern =:= Tag.
 %% A step that survived has run its `on_commit' once, and one that did not its `on_rollback'.
 hook_faults(Logs, Records) ->
     Survived = [Id || Log <- maps:values(Logs), {hooked, Id} <- Log],
-    Due = [{on_commit, Id} || Id <- Survived] ++ [{on_rollback, Id} || {hooked, Id} <- Records, not lists:member(Id, Survived)],
+    Due = [{on_commit, Id} || Id <- Survived] ++
+        [{on_rollback, Id} || {hooked, Id} <- Records, not lists:member(Id, Survived)],
     Ran = [Record || {When, _} = Record <- Records, When =:= on_commit orelse When =:= on_rollback],
     %% An undone spawn can be killed between adding a hook and recording that.
     Unrecorded = lists:usort([Hook || {on_rollback, Id} = Hook <- Ran, not lists:member({hooked, Id}, Records)]),

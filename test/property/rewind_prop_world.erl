@@ -7,7 +7,8 @@
 
 %% `ok', or what is wrong. A program that is not quiet after `Patience' milliseconds has hung.
 run(Program, Patience) ->
-    {Conductor, Monitor} = spawn_opt(fun() -> exit({verdict, conduct(Program, Patience)}) end, [monitor | placement(Program, 0)]),
+    {Conductor, Monitor} =
+        spawn_opt(fun() -> exit({verdict, conduct(Program, Patience)}) end, [monitor | placement(Program, 0)]),
     receive
         {'DOWN', Monitor, _, Conductor, {verdict, Verdict}} -> Verdict;
         {'DOWN', Monitor, _, Conductor, Crash} -> error(Crash)
@@ -19,7 +20,8 @@ record(#world{records = Records}, Record) ->
 yield(Times) ->
     lists:foreach(fun(_) -> erlang:yield() end, lists:seq(1, Times)).
 
-placement({program, _, _, all_schedulers, _}, Index) -> [{scheduler, Index rem erlang:system_info(schedulers_online) + 1}];
+placement({program, _, _, all_schedulers, _}, Index) ->
+    [{scheduler, Index rem erlang:system_info(schedulers_online) + 1}];
 placement(_, _) -> [{scheduler, 1}].
 
 conduct({program, Kinds, Scripts, Schedule, Kill} = Program, Patience) ->
@@ -49,7 +51,8 @@ conduct({program, Kinds, Scripts, Schedule, Kill} = Program, Patience) ->
         eventually(fun() -> rewind_prop_oracle:hook_faults(Logs, hook_records(World)) end),
         eventually(fun() -> leaks(World) end)
     catch
-        throw:{fault, Fault} -> {Fault, [{Pid, describe(Pid)} || Pid <- Everyone ++ children(World), is_process_alive(Pid)]}
+        throw:{fault, Fault} ->
+            {Fault, [{Pid, describe(Pid)} || Pid <- Everyone ++ children(World), is_process_alive(Pid)]}
     after
         stop(World)
     end.
@@ -100,7 +103,10 @@ has_ended(Pid, Logs) ->
     lists:prefix([ended], maps:get(Pid, Logs, [])).
 
 leaks(#world{everyone = Everyone, victim = Victim} = World) ->
-    [{Gauge, Count} || {Gauge, Count} <- maps:to_list(maps:with([checkpoints, events, held], rewind:stats())), Count =/= 0] ++
+    [
+        {Gauge, Count}
+     || {Gauge, Count} <- maps:to_list(maps:with([checkpoints, events, held], rewind:stats())), Count =/= 0
+    ] ++
         [{alive, Child} || Child <- children(World), is_process_alive(Child)] ++
         [{undone_report, Pid} || {ended, Pid, _} <- rewind_mailbox:inspect(messages), Pid =/= Victim] ++
         lists:flatmap(fun left_in/1, Everyone).
@@ -110,7 +116,10 @@ left_in(Pid) ->
         undefined ->
             [];
         [{_, Messages}, {_, Dictionary}, {_, Monitors}, {_, Links}] ->
-            Keys = [Key || {Key, _} <- Dictionary, lists:member(Key, ['$rewind', '$rewind_unwinding', '$rewind_before'])],
+            Keys = [
+                Key
+             || {Key, _} <- Dictionary, lists:member(Key, ['$rewind', '$rewind_unwinding', '$rewind_before'])
+            ],
             [{Pid, Left} || Left <- Messages ++ Keys ++ Monitors ++ Links]
     end.
 

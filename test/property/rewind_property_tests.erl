@@ -13,8 +13,21 @@ generated_programs_leave_a_valid_history_test_() ->
 %% A rollback puts a call's reply back, and the caller then has to let an earlier message pass.
 reply_that_is_put_back_is_found_again_test_() ->
     Scripts = [
-        [{uninstrumented_frame, [{yield, 2}, {spawn, monitor, normal, [check, {send, 2, b}], []}, {transaction, raise, [{recv, a}]}, {send, 0, a}, {yield, 1}]}],
-        [check, {yield, 1}, {call, 2, [{recv, a}], carry_on}, {spawn, monitor, normal, [{send, 0, a}], [{uninstrumented_frame, [{recv, any}, {yield, 1}]}]}],
+        [
+            {uninstrumented_frame, [
+                {yield, 2},
+                {spawn, monitor, normal, [check, {send, 2, b}], []},
+                {transaction, raise, [{recv, a}]},
+                {send, 0, a},
+                {yield, 1}
+            ]}
+        ],
+        [
+            check,
+            {yield, 1},
+            {call, 2, [{recv, a}], carry_on},
+            {spawn, monitor, normal, [{send, 0, a}], [{uninstrumented_frame, [{recv, any}, {yield, 1}]}]}
+        ],
         [{recv, a}, {transaction, commit, [{transaction, raise, [{send, 4, a}]}, {yield, 1}]}, {yield, 1}, {yield, 1}],
         [{send, 3, b}, {call, 2, [{recv, any}], carry_on}]
     ],
@@ -23,7 +36,9 @@ reply_that_is_put_back_is_found_again_test_() ->
 
 oracle_test_() ->
     Sends = [{sent, 2, q, a}, {sent, 1, q, a}],
-    Verdict = fun(Receiver) -> try rewind_prop_oracle:check(#{p => Sends, q => Receiver}) catch throw:{fault, {What, _}} -> What end end,
+    Verdict = fun(Receiver) ->
+        try rewind_prop_oracle:check(#{p => Sends, q => Receiver}) catch throw:{fault, {What, _}} -> What end
+    end,
     [
         {"accepts a run", ?_assertEqual(ok, Verdict([{got, 2, any}, {got, 1, any}]))},
         {"finds a loss", ?_assertEqual({lost, 2, q}, Verdict([{got, 1, any}]))},

@@ -5,7 +5,11 @@
 
 root() ->
     Here = filename:dirname(proplists:get_value(source, ?MODULE:module_info(compile))),
-    hd([Root || Root <- [filename:join([Here | lists:duplicate(Up, "..")]) || Up <- lists:seq(1, 8)], filelib:is_file(filename:join(Root, "Cargo.toml"))]).
+    hd([
+        Root
+     || Root <- [filename:join([Here | lists:duplicate(Up, "..")]) || Up <- lists:seq(1, 8)],
+        filelib:is_file(filename:join(Root, "Cargo.toml"))
+    ]).
 
 build() ->
     {0, _} = run("cargo", ["build", "--quiet", "--locked", "--workspace", "--bin", "rewind-view"]),
@@ -17,7 +21,10 @@ directory() -> filename:join(root(), "_build/test/recordings").
 file() -> filename:join(directory(), integer_to_list(erlang:unique_integer([positive]))).
 
 run(Program, Arguments) ->
-    Port = open_port({spawn_executable, os:find_executable(Program)}, [{args, Arguments}, {cd, root()}, binary, exit_status, stderr_to_stdout]),
+    Port = open_port(
+        {spawn_executable, os:find_executable(Program)},
+        [{args, Arguments}, {cd, root()}, binary, exit_status, stderr_to_stdout]
+    ),
     collect(Port, []).
 
 collect(Port, Output) ->
@@ -37,7 +44,10 @@ summary(File) -> [unicode:characters_to_list(Line) || Line <- element(1, read(Fi
 
 rows(File) ->
     {ok, Row} = re:compile("^ *[0-9]+ ([x ]) (.+?) +\\{\\S*\\} +(.*?)(?:  \\[(.*)\\])?()$", [unicode]),
-    [Fields || Line <- element(2, read(File)), {match, Fields} <- [re:run(Line, Row, [{capture, all_but_first, list}])]].
+    [
+        Fields
+     || Line <- element(2, read(File)), {match, Fields} <- [re:run(Line, Row, [{capture, all_but_first, list}])]
+    ].
 
 %% Each starts with "x " if it was undone.
 events(File) -> [marked(Mark, Text) || [Mark, _, Text | _] <- rows(File)].

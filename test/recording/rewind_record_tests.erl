@@ -38,7 +38,9 @@ a_commit_is_in_the_file_when_the_transaction_returns_case() ->
     ?assertEqual(ok, rewind:transaction(fun() -> ask(Echo, hello) end, #{record => File, label => greet})),
     ?assert(filelib:is_regular(File)),
     ?assertEqual(["τ1 (greet): committed and settled"], summary(File)),
-    ?assertEqual(["check τ1 (greet)", "to echo: {me,hello}", "from echo: hello", "commit τ1", "τ1 settles"], events(File, "me")),
+    ?assertEqual(
+        ["check τ1 (greet)", "to echo: {me,hello}", "from echo: hello", "commit τ1", "τ1 settles"], events(File, "me")
+    ),
     ?assertEqual(["from me: {me,hello} (forced checkpoint)", "to me: hello"], events(File, "echo")),
     [Check, Send, Receive | _] = recorded:sites(File, "me"),
     ?assertEqual(lists:concat([?MODULE, ":", ?FUNCTION_NAME, "/0, line ", Line]), Check),
@@ -47,7 +49,10 @@ a_commit_is_in_the_file_when_the_transaction_returns_case() ->
 
 a_rollback_shows_what_is_undone_withdrawn_and_redelivered_case() ->
     {File, Test} = {prepare(), self()},
-    Other = named(other, spawn(fun() -> receive go -> receive stable -> tell(Test, done) end end, timer:sleep(infinity) end)),
+    Other = named(other, spawn(fun() ->
+        receive go -> receive stable -> tell(Test, done) end end,
+        timer:sleep(infinity)
+    end)),
     Other ! stable,
     T = rewind:check(#{record => File}),
     Other ! go,
@@ -55,7 +60,12 @@ a_rollback_shows_what_is_undone_withdrawn_and_redelivered_case() ->
     rewind:rollback(T),
     ?assertEqual(["x check τ1", "x to other: go", "rollback τ1", "undone; carries on"], events(File, "me")),
     ?assertEqual(
-        ["x from me: go (forced checkpoint)", "x from a stable sender: stable", "back before go", "back in the mailbox: stable"],
+        [
+            "x from me: go (forced checkpoint)",
+            "x from a stable sender: stable",
+            "back before go",
+            "back in the mailbox: stable"
+        ],
         events(File, "other")
     ).
 
@@ -76,7 +86,11 @@ every_retry_is_in_the_one_file_with_its_reason_case() ->
 rival(Cell) ->
     Test = self(),
     Fun = fun() -> cell:put(Cell, rivals), tell(Test, holding), expect(fail) andalso error(declined) end,
-    Rival = start(fun() -> register(rival, self()), catch rewind:transaction(Fun, #{label => other}), expect(never) end),
+    Rival = start(fun() ->
+        register(rival, self()),
+        catch rewind:transaction(Fun, #{label => other}),
+        expect(never)
+    end),
     expect(holding),
     Rival.
 
@@ -104,7 +118,10 @@ an_attempt_that_is_resumed_names_the_checkpoint_that_caused_it_case() ->
     Rival = rival(Cell),
     ?assertEqual([], outermost(fun() -> Seen = cell:read(Cell), once_closed(Rival, {fail, true}), Seen end, File)),
     ?assertEqual(
-        ["τ1: partly undone because τ2 (other) of rival was rolled back by its owner (error:declined); then committed and settled"],
+        [
+            "τ1: partly undone because τ2 (other) of rival was rolled back by its owner (error:declined); then "
+            "committed and settled"
+        ],
         summary(File)
     ).
 
@@ -115,7 +132,9 @@ outermost(Fun, File) ->
 a_delayed_commit_is_recorded_until_it_settles_case() ->
     {File, Cell} = {prepare(), named(cell, cell:start())},
     Rival = rival(Cell),
-    ?assertEqual([rivals], outermost(fun() -> Seen = cell:read(Cell), once_closed(Rival, {fail, false}), Seen end, File)),
+    ?assertEqual(
+        [rivals], outermost(fun() -> Seen = cell:read(Cell), once_closed(Rival, {fail, false}), Seen end, File)
+    ),
     ?assertEqual(["commit τ1, delayed by {τ2}", "τ1 settles"], lists:nthtail(3, events(File, "me"))),
     ?assertEqual(["commit τ2", "τ2 settles"], lists:nthtail(3, events(File, "rival"))).
 
@@ -124,7 +143,8 @@ a_failure_that_rested_on_undone_state_shows_why_it_was_run_again_case() ->
     Rival = rival(Cell),
     ?assertEqual([], outermost(fun() -> Seen = cell:read(Cell), once_closed(Rival, {fail, true}), [] = Seen end, File)),
     ?assertEqual(
-        "τ1, attempt 1: rolled back by its owner (error:{badmatch,[rivals]}); run again because τ2 (other) of rival was "
+        "τ1, attempt 1: rolled back by its owner (error:{badmatch,[rivals]}); run again because τ2 (other) of rival "
+        "was "
         "rolled back by its owner (error:declined)",
         hd(summary(File))
     ).
@@ -146,7 +166,10 @@ a_killed_owners_file_is_written_without_it_case() ->
 
 a_timeout_is_recorded_however_early_it_comes_case() ->
     File = prepare(),
-    ?assertError({rewind, {rolled_back, timeout}}, rewind:transaction(fun() -> timer:sleep(infinity) end, #{record => File, timeout => 0})),
+    ?assertError(
+        {rewind, {rolled_back, timeout}},
+        rewind:transaction(fun() -> timer:sleep(infinity) end, #{record => File, timeout => 0})
+    ),
     ?assertMatch(["τ1: rolled back at its timeout" ++ _], summary(File)).
 
 held_messages_are_released_let_through_or_withdrawn_case() ->
@@ -160,7 +183,12 @@ held_messages_are_released_let_through_or_withdrawn_case() ->
     Alias ! dropped,
     rewind:rollback(T),
     ?assertEqual(
-        ["x to outsider: early (held)", "irreversible action", "released: early", "x to " ++ ref_to_list(Alias) ++ ": dropped (held)"],
+        [
+            "x to outsider: early (held)",
+            "irreversible action",
+            "released: early",
+            "x to " ++ ref_to_list(Alias) ++ ": dropped (held)"
+        ],
         lists:sublist(events(File), 2, 4)
     ).
 
@@ -171,14 +199,19 @@ an_undone_spawn_and_an_end_are_recorded_case() ->
     receive {'DOWN', Monitor, _, _, _} -> ok end,
     rewind:rollback(T),
     ?assertEqual(["x ends: finished", "undone; never spawned"], events(File, pid_to_list(Child))),
-    ?assertEqual([], ["x spawn " ++ pid_to_list(Child), "x sees " ++ pid_to_list(Child) ++ " end"] -- events(File, "me")).
+    ?assertEqual(
+        [], ["x spawn " ++ pid_to_list(Child), "x sees " ++ pid_to_list(Child) ++ " end"] -- events(File, "me")
+    ).
 
 a_stable_message_that_is_received_again_is_the_same_message_case() ->
     {File, Runs} = {prepare(), tally()},
     self() ! once,
     ok = rewind:transaction(fun() -> receive once -> 2 = count(Runs), ok end end, #{record => File, retries => 1}),
     {ok, Bytes} = file:read_file(File),
-    ?assertEqual({1, 3}, {length(binary:matches(Bytes, <<"once">>)), length([E || E <- events(File), lists:suffix("once", E)])}).
+    ?assertEqual({1, 3}, {length(binary:matches(Bytes, <<"once">>)), length([
+        E
+     || E <- events(File), lists:suffix("once", E)
+    ])}).
 
 a_call_through_uninstrumented_code_has_its_reply_case() ->
     {File, Server} = {prepare(), server(old_vault, "abc")},
@@ -197,14 +230,20 @@ format_status_hides_states_and_requests_case() ->
     gen_server:cast(Server, {set, "hunter3"}),
     rewind:rollback(T),
     ?assertEqual([], secrets(File)),
-    ?assertEqual(["x to server: call {set,hidden}", "x to server: cast {set,…}"], [E || "x to " ++ _ = E <- events(File, "me")]),
+    ?assertEqual(["x to server: call {set,hidden}", "x to server: cast {set,…}"], [
+        E
+     || "x to " ++ _ = E <- events(File, "me")
+    ]),
     ?assertEqual("back before call {set,hidden}, state {secret,hidden}", lists:last(events(File, "server"))).
 
 a_gen_statem_shows_its_state_and_data_through_format_status_case() ->
     {File, {ok, Safe}} = {prepare(), gen_statem:start(safe, "hunter", [])},
     ok = rewind:transaction(fun() -> gen_statem:call(Safe, {open, "hunter"}) end, #{record => File}),
     ?assertEqual([], secrets(File)),
-    ?assertEqual(["from me: call {open,hidden} (forced checkpoint)", "state {open,hidden}", "to me: reply ok"], events(File, "safe")),
+    ?assertEqual(
+        ["from me: call {open,hidden} (forced checkpoint)", "state {open,hidden}", "to me: reply ok"],
+        events(File, "safe")
+    ),
     ?assertEqual(["safe:locked/3"], lists:usort(recorded:sites(File, "safe"))).
 
 a_crash_shows_no_arguments_case() ->
@@ -229,18 +268,35 @@ shown(Terms) ->
     T = rewind:check(#{record => File}),
     _ = [Outsider ! Term || Term <- Terms],
     rewind:rollback(T),
-    {[lists:sublist(Text, length(Text) - length(" (held)")) || "x to o: " ++ Text <- events(File)], filelib:file_size(File)}.
+    {
+        [lists:sublist(Text, length(Text) - length(" (held)")) || "x to o: " ++ Text <- events(File)],
+        filelib:file_size(File)
+    }.
 
 small_terms_are_shown_as_erlang_prints_them_case() ->
-    Terms = [[], {}, <<>>, 'two words', -1.5, 1 bsl 70, "a\"b\n", [1, 2 | x], <<"text">>, <<0, 255>>, #{k => [self()]}, make_ref()],
+    Terms = [
+        [], {}, <<>>, 'two words', -1.5, 1 bsl 70, "a\"b\n", [1, 2 | x], <<"text">>, <<0, 255>>, #{k => [self()]},
+        make_ref()
+    ],
     ?assertEqual([lists:flatten(io_lib:format("~0p", [Term])) || Term <- Terms], element(1, shown(Terms))).
 
 large_terms_are_cut_short_case() ->
     Long = lists:seq(1, 100000),
     Deep = lists:foldl(fun(_, Inner) -> {Inner} end, x, Long),
-    Terms = [Long, list_to_tuple(Long), maps:from_keys(Long, x), binary:copy(<<"ü"/utf8>>, 1 bsl 20), Deep, 1 bsl 1000000, <<0:8000001>>],
+    Terms = [
+        Long,
+        list_to_tuple(Long),
+        maps:from_keys(Long, x),
+        binary:copy(<<"ü"/utf8>>, 1 bsl 20),
+        Deep,
+        1 bsl 1000000,
+        <<0:8000001>>
+    ],
     {Texts, Size} = shown(Terms),
-    ?assertMatch(["[1,2,3" ++ _, "{1,2,3" ++ _, "#{" ++ _, "<<\"üü" ++ _, "{{{{{{{{{{{{…}}}}}}}}}}}}", "#Bignum", "#Bitstring"], Texts),
+    ?assertMatch(
+        ["[1,2,3" ++ _, "{1,2,3" ++ _, "#{" ++ _, "<<\"üü" ++ _, "{{{{{{{{{{{{…}}}}}}}}}}}}", "#Bignum", "#Bitstring"],
+        Texts
+    ),
     ?assert(Size < 2000).
 
 a_long_history_is_cut_short_and_still_has_its_outcome_case() ->
@@ -248,7 +304,9 @@ a_long_history_is_cut_short_and_still_has_its_outcome_case() ->
     T = rewind:check(#{record => File}),
     _ = [Outsider ! N || N <- lists:seq(1, 50100)],
     rewind:rollback(T),
-    ?assertEqual(["τ1: rolled back by its owner", "Incomplete: the recorder's limits left out 101 events."], summary(File)).
+    ?assertEqual(
+        ["τ1: rolled back by its owner", "Incomplete: the recorder's limits left out 101 events."], summary(File)
+    ).
 
 a_path_that_cannot_be_written_is_logged_and_changes_no_outcome_case() ->
     {File, Cell} = {filename:join(prepare(), "missing"), cell:start()},
@@ -256,13 +314,21 @@ a_path_that_cannot_be_written_is_logged_and_changes_no_outcome_case() ->
         ?assertEqual(ok, rewind:transaction(fun() -> cell:put(Cell, kept) end, #{record => File})),
         {error, Text, _} = expect(logged),
         ?assertMatch([_, ": No such file" ++ _], string:split(Text, File)),
-        ?assertError(own, rewind:transaction(fun() -> cell:put(Cell, lost), error(own) end, #{record => filename:dirname(filename:dirname(File))})),
+        ?assertError(
+            own,
+            rewind:transaction(
+                fun() -> cell:put(Cell, lost), error(own) end, #{record => filename:dirname(filename:dirname(File))}
+            )
+        ),
         ?assertMatch({error, _, _}, expect(logged))
     end),
     ?assertEqual([kept], cell:read(Cell)).
 
 a_file_name_is_a_string_or_a_binary_case() ->
-    [?assertError({rewind, {bad_option, record}}, rewind:check(#{record => Bad})) || Bad <- [true, 1, "", <<>>, [1.5], "a\0b", [-1]]],
+    [
+        ?assertError({rewind, {bad_option, record}}, rewind:check(#{record => Bad}))
+     || Bad <- [true, 1, "", <<>>, [1.5], "a\0b", [-1]]
+    ],
     File = list_to_binary(prepare()),
     rewind:commit(rewind:check(#{record => File})),
     ?assertEqual(["check τ1", "commit τ1", "τ1 settles"], events(File)).
@@ -289,7 +355,10 @@ recording_stops_with_its_checkpoint_case() ->
     ok = file:delete(File),
     ok = rewind:transaction(fun() -> ask(Echo, unrecorded) end),
     ?assertNot(filelib:is_file(File)),
-    ?assertEqual([], [Pid || Pid <- [self(), Echo], lists:keymember('$rewind_recorded', 1, element(2, process_info(Pid, dictionary)))]).
+    ?assertEqual([], [
+        Pid
+     || Pid <- [self(), Echo], lists:keymember('$rewind_recorded', 1, element(2, process_info(Pid, dictionary)))
+    ]).
 
 contended_transactions_each_leave_a_file_that_ends_in_their_commit_case() ->
     Cells = [cell:start(), cell:start()],
@@ -302,5 +371,11 @@ contended_transactions_each_leave_a_file_that_ends_in_their_commit_case() ->
     end,
     Results = [await(Pid) || Pid <- [start(fun() -> Client(N) end) || N <- lists:seq(1, 12)]],
     rewind_test:at_rest(),
-    [until(fun() -> filelib:is_file(File) andalso lists:suffix("committed and settled", lists:last([L || "τ" ++ _ = L <- summary(File)])) end) || {File, _} <- Results],
+    [
+        until(fun() ->
+            filelib:is_file(File) andalso
+                lists:suffix("committed and settled", lists:last([L || "τ" ++ _ = L <- summary(File)]))
+        end)
+     || {File, _} <- Results
+    ],
     ?assertEqual([lists:seq(1, 12), lists:seq(1, 12)], [lists:sort(cell:read(Cell)) || Cell <- Cells]).

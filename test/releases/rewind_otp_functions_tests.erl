@@ -203,7 +203,7 @@ native_record(Value) -> records:create(?MODULE, box, [{value, Value}], #{is_expo
 
 native_record_is_weighed_by_its_fields_case() ->
     Shared = lists:foldl(fun(_, Term) -> {Term, Term} end, leaf, lists:seq(1, 40)),
-    ?assertEqual([false, true], [rewind_store:is_large({native_record(Value)}) || Value <- [small, Shared]]).
+    ?assertEqual([false, true], [rewind_tickets:is_large({native_record(Value)}) || Value <- [small, Shared]]).
 
 native_record_is_sent_undone_and_recorded_case() ->
     {Cell, File, Box} = {cell:start(), recorded:file(), native_record([1, <<"two">>])},

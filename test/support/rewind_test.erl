@@ -15,7 +15,7 @@ cases(Module) ->
     ].
 
 run(Module, Name) ->
-    ok = rewind_app:ensure_started(),
+    ok = rewind_services:ensure_started(),
     Leader = group_leader(),
     Relay = spawn(fun Loop() -> receive Message -> Leader ! Message, Loop() end end),
     Level = maps:get(level, element(2, logger:get_handler_config(default))),

@@ -20,7 +20,10 @@ event(Type, {run, Fun}, State, Data) ->
 event(enter, Old, State, #{on_enter := Fun} = Data) ->
     Fun(Old, State, Data);
 event(Type, Content, State, Data) ->
-    _ = [gen_server:call(Helper, read, infinity) || #{helper := Helper} <- [Data], statem_scripts:consults(Type, Content, Data)],
+    _ = [
+        gen_server:call(Helper, read, infinity)
+     || #{helper := Helper} <- [Data], statem_scripts:consults(Type, Content, Data)
+    ],
     statem_scripts:result({?MODE, ?OTHER}, Type, Content, State, Data).
 
 terminate(Reason, State, Data) ->

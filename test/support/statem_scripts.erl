@@ -47,8 +47,21 @@ timeout(Depth) ->
 
 ending() ->
     Script = (script(1))#{wait := []},
-    Bad = pick([nonsense, {next_event, nonsense, x}, {reply, nobody, x}, {state_timeout, -1, x}, {timeout, 1, x, [nonsense]}, {push_callback_module, lists}]),
-    OnEnter = pick([{raise, error}, {return, stop}, {return, {next_state, elsewhere, x}}, {actions, [postpone]}, {actions, [{next_event, cast, x}]}]),
+    Bad = pick(
+        [
+            nonsense, {next_event, nonsense, x}, {reply, nobody, x}, {state_timeout, -1, x},
+            {timeout, 1, x, [nonsense]}, {push_callback_module, lists}
+        ]
+    ),
+    OnEnter = pick(
+        [
+            {raise, error},
+            {return, stop},
+            {return, {next_state, elsewhere, x}},
+            {actions, [postpone]},
+            {actions, [{next_event, cast, x}]}
+        ]
+    ),
     {pick([call, cast]), pick([
         Script#{result := {stop, pick([normal, boom, {shutdown, x}])}},
         Script#{result := {stop_and_reply, boom}},
@@ -78,7 +91,11 @@ act(Module, Type, #{id := Id, wait := Wait, result := Result} = Script, State, D
         true ->
             {keep_state, Data, postpone};
         false ->
-            {Actions, Depth} = lists:mapfoldl(fun(Action, Pushed) -> switch(Action, Module, Pushed) end, maps:get(depth, Data, 0), maps:get(actions, Script)),
+            {Actions, Depth} = lists:mapfoldl(
+                fun(Action, Pushed) -> switch(Action, Module, Pushed) end,
+                maps:get(depth, Data, 0),
+                maps:get(actions, Script)
+            ),
             Replies = [{reply, From, {Id, State}} || {call, From} <- [Type]],
             Return = return(Result, Data#{enter => maps:get(enter, Script), depth => Depth}, Replies ++ Actions),
             case Script of
@@ -100,7 +117,8 @@ return(keep, Data, Actions) -> {keep_state, Data, Actions};
 return(repeat, Data, Actions) -> {repeat_state, Data, Actions};
 return({actions, Actions}, Data, _) -> {keep_state, Data, Actions};
 return({stop, Reason}, Data, _) -> {stop, Reason, Data};
-return({stop_and_reply, Reason}, Data, Actions) -> {stop_and_reply, Reason, [Reply || {reply, _, _} = Reply <- Actions], Data};
+return({stop_and_reply, Reason}, Data, Actions) ->
+    {stop_and_reply, Reason, [Reply || {reply, _, _} = Reply <- Actions], Data};
 return({raise, Class}, _, _) -> erlang:Class(boom);
 return({return, Result}, _, _) -> Result;
 return(State, Data, Actions) -> {next_state, State, Data, Actions}.

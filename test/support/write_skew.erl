@@ -53,7 +53,8 @@ client(Mine, Other, Outer, Inner) ->
     {Test, Once} = {self(), rewind_test:tally()},
     Ask = fun() ->
         Log = under(Inner, fun() -> log_server:read(Other) end),
-        _ = rewind_test:count(Once) =:= 1 andalso begin rewind_test:tell(Test, {asked, self()}), rewind_test:expect(go) end,
+        _ = rewind_test:count(Once) =:= 1 andalso
+            begin rewind_test:tell(Test, {asked, self()}), rewind_test:expect(go) end,
         Log
     end,
     start(fun() -> overdraw(Mine, under(Outer, Ask)) end).

@@ -39,7 +39,10 @@ an_auto_imported_bif_is_rewritten_test_() ->
     ].
 
 a_local_function_of_the_same_name_is_not_rewritten_test() ->
-    M = sends("-compile({no_auto_import, [spawn/1]}). f() -> {send(a, b), spawn(c), (fun spawn/1)(d)}. send(A, _) -> A. spawn(X) -> X."),
+    M = sends(
+        "-compile({no_auto_import, [spawn/1]}). f() -> {send(a, b), spawn(c), (fun spawn/1)(d)}. send(A, _) -> A. "
+        "spawn(X) -> X."
+    ),
     ?assertEqual({a, c, d}, M:f()).
 
 server(Runtime, Text) ->
@@ -71,7 +74,9 @@ another_behaviour_is_left_alone_test() ->
 a_callback_called_by_hand_runs_its_own_clauses_test() ->
     M = server(rewind_gen_server, ?SERVER),
     ?assertEqual({own, own}, with(?GAP, other, fun() -> {M:init(a), M:handle_call(a, b, 1)} end)),
-    ?assertMatch({'EXIT', {function_clause, [{M, handle_call, [a, b, 0], [_, {line, 2} | _]} | _]}}, catch M:handle_call(a, b, 0)).
+    ?assertMatch(
+        {'EXIT', {function_clause, [{M, handle_call, [a, b, 0], [_, {line, 2} | _]} | _]}}, catch M:handle_call(a, b, 0)
+    ).
 
 missing_server_callbacks_are_added_test() ->
     M = server(rewind_gen_server, ?SERVER),
@@ -89,7 +94,12 @@ exported_functions_of_arity_three_are_state_functions_test() ->
         "idle(_, _, _) -> own. handle_event(_, _, _, _) -> own. f() -> local(a, b, c). local(_, _, _) -> own."
     ),
     ?assertEqual(
-        [{runtime, state_function, [M, idle, a, b, c]}, {runtime, handle_event, [M, a, b, c, d]}, {runtime, terminate, [M, a, b, c]}, own],
+        [
+            {runtime, state_function, [M, idle, a, b, c]},
+            {runtime, handle_event, [M, a, b, c, d]},
+            {runtime, terminate, [M, a, b, c]},
+            own
+        ],
         with(?GAP, M, fun() -> [M:idle(a, b, c), M:handle_event(a, b, c, d), M:terminate(a, b, c), M:f()] end)
     ),
     ?assertEqual({own, ok}, {M:idle(a, b, c), M:terminate(a, b, c)}).

@@ -48,7 +48,8 @@ each_warning_is_given_once_test_() ->
 
 a_clean_module_stays_clean_test() ->
     Text =
-        "-export([f/1, init/1, handle_call/3]). -import(lists, [sort/1]). -record(r, {a, b = sort([]) :: list()}). -spec f(_) -> _. "
+        "-export([f/1, init/1, handle_call/3]). -import(lists, [sort/1]). -record(r, {a, b = sort([]) :: list()}). "
+        "-spec f(_) -> _. "
         "-spec init(_) -> _. init(_) -> ok. -spec handle_call(_, _, _) -> _. handle_call(_, _, _) -> ok. "
         "f(M) -> R = make_ref(), receive {R, X} -> sort([#r{a = catch M:g(Y)} || Y <- X]) after M:g() -> ok end.",
     ?assertEqual({ok, [], []}, same_messages(Text, [warnings_as_errors, nowarn_deprecated_catch | ?STRICT])).
@@ -56,7 +57,10 @@ a_clean_module_stays_clean_test() ->
 a_module_with_errors_gets_the_compilers_own_test_() ->
     [
         {Text, ?_assertMatch({error, [_ | _], _}, same_messages(["-export([f/1]). ", Text], []))}
-     || Text <- ["f(M) -> M:g(), Unbound.", "f(M) -> M:g(), missing().", "f(M) -> #none{a = M}.", "f(M) -> M:g( .", "g() -> ok."]
+     || Text <- [
+            "f(M) -> M:g(), Unbound.", "f(M) -> M:g(), missing().", "f(M) -> #none{a = M}.", "f(M) -> M:g( .",
+            "g() -> ok."
+        ]
     ].
 
 a_bad_attribute_is_an_error_at_its_line_test_() ->
@@ -99,7 +103,9 @@ other_transforms_work_in_either_order_test_() ->
     ].
 
 a_warning_is_given_once_when_qlc_runs_afterwards_test() ->
-    Forms = forms("-export([f/1]). -include_lib(\"stdlib/include/qlc.hrl\"). f(M) -> M:g(), receive _ -> a; never -> b end."),
+    Forms = forms(
+        "-export([f/1]). -include_lib(\"stdlib/include/qlc.hrl\"). f(M) -> M:g(), receive _ -> a; never -> b end."
+    ),
     Texts = fun(How) ->
         {ok, [], Warnings} = messages(compile(How, Forms, [])),
         [{Where, lists:flatten(Module:format_error(Reason))} || {_, {Where, Module, Reason}} <- Warnings]

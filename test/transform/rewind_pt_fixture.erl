@@ -1,7 +1,9 @@
 %% Compiles source text for the transform's tests, plain or instrumented.
 -module(rewind_pt_fixture).
 
--export([forms/1, forms/2, compile/3, load/2, load/3, outcome/1, messages/1, instrumented/1, in_process/1, load_with_spy/2]).
+-export([
+    forms/1, forms/2, compile/3, load/2, load/3, outcome/1, messages/1, instrumented/1, in_process/1, load_with_spy/2
+]).
 
 %% The text starts on line 2, in a module with a name of its own.
 forms(Text) ->

@@ -9,7 +9,10 @@
 
 generated_programs_test_() ->
     Seeds = list_to_integer(os:getenv("REWIND_TRANSFORM_SEEDS", "6")),
-    [{"seed " ++ integer_to_list(Seed), {timeout, 300, {spawn, fun() -> check(Seed) end}}} || Seed <- lists:seq(1, Seeds)].
+    [
+        {"seed " ++ integer_to_list(Seed), {timeout, 300, {spawn, fun() -> check(Seed) end}}}
+     || Seed <- lists:seq(1, Seeds)
+    ].
 
 check(Seed) ->
     register(rewind_pt_observer, self()),
@@ -25,7 +28,8 @@ check(Seed) ->
 %% The helpers' names are equally long, so that warnings fall on the same columns.
 load(How, Seed) ->
     Name = list_to_atom(lists:concat([fixture_helper_, hd(atom_to_list(How)), "_", Seed])),
-    Helper = rewind_pt_fixture:load(How, rewind_pt_fixture:forms(Name, rewind_pt_programs:module(none, 0)), [export_all]),
+    Helper =
+        rewind_pt_fixture:load(How, rewind_pt_fixture:forms(Name, rewind_pt_programs:module(none, 0)), [export_all]),
     rand:seed(exsss, Seed),
     Forms = rewind_pt_fixture:forms(rewind_pt_programs:module(Helper, ?PROGRAMS)),
     Options = [export_all, warn_export_vars, warn_shadow_vars, warn_unused_vars],

@@ -18,7 +18,10 @@ installed_modules_compile_with_the_same_warnings_test_() ->
 sample(Beams) ->
     case os:getenv("REWIND_TRANSFORM_SWEEP") of
         "all" -> Beams;
-        _ -> lists:sublist([Beam || {_, Beam} <- lists:sort([{erlang:phash2(filename:basename(B)), B} || B <- Beams])], ?SAMPLE)
+        _ ->
+            lists:sublist(
+                [Beam || {_, Beam} <- lists:sort([{erlang:phash2(filename:basename(B)), B} || B <- Beams])], ?SAMPLE
+            )
     end.
 
 check(Beam) ->

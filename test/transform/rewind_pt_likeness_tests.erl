@@ -7,7 +7,9 @@
 
 a_warning_deep_inside_tries_is_given_once_test() ->
     Inner = "case M:g() of <<_:(M + 1)>> when M + 1 > 2 -> a; {_} -> b; {never} -> c end",
-    Forms = forms(["-export([f/1]). f(M) -> ", lists:duplicate(7, "try "), Inner, lists:duplicate(7, " after M:g() end"), "."]),
+    Forms = forms(
+        ["-export([f/1]). f(M) -> ", lists:duplicate(7, "try "), Inner, lists:duplicate(7, " after M:g() end"), "."]
+    ),
     ?assertMatch({ok, [], [_]}, messages(compile(plain, Forms, []))),
     ?assertEqual(messages(compile(plain, Forms, [])), messages(compile(instrumented, Forms, []))).
 

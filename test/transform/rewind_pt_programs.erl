@@ -71,7 +71,12 @@ expr(Depth, Vars) when Depth =< 0 ->
     fill(pick(leaves()), #{$x => name()}, 0, Vars);
 expr(Depth, Vars) ->
     Shadowed = pick([name() | Vars]),
-    fill(pick(pick([leaves(), data(), control(), handlers(), comprehensions()])), #{$x => name(), $y => name(), $s => Shadowed}, Depth - 1, Vars).
+    fill(
+        pick(pick([leaves(), data(), control(), handlers(), comprehensions()])),
+        #{$x => name(), $y => name(), $s => Shadowed},
+        Depth - 1,
+        Vars
+    ).
 
 leaves() ->
     [
@@ -84,7 +89,7 @@ leaves() ->
         "swap($v)",
         "swap($v)",
         "$h:add($v)",
-        "rewind_stack:capture(fun(_) -> $n($v)) end)",
+        "rewind_driver:capture(fun(_) -> $n($v)) end)",
         "receive {m, $x} -> $g($x), $x end"
     ].
 

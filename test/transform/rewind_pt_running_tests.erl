@@ -7,7 +7,7 @@
 -import(rewind_pt_fixture, [forms/1, load/2, load/3, outcome/1, in_process/1]).
 
 %% `c(X)' is X, by way of a capture.
--define(CAPTURE, " c(X) -> rewind_stack:capture(fun(_) -> X end).").
+-define(CAPTURE, " c(X) -> rewind_driver:capture(fun(_) -> X end).").
 
 tail_calls_run_in_constant_space_test_() ->
     Other = load(instrumented, "bounce(M, N) -> M:loop(N)."),
@@ -15,7 +15,8 @@ tail_calls_run_in_constant_space_test_() ->
     [
         {Body, fun() ->
             M = load(instrumented, [
-                "loop(0) -> process_info(self(), stack_size); loop(N) -> ", Body, ". other() -> ", atom_to_list(Other), ".", ?CAPTURE
+                "loop(0) -> process_info(self(), stack_size); loop(N) -> ", Body, ". other() -> ", atom_to_list(Other),
+                ".", ?CAPTURE
             ]),
             ?assertEqual(Run(M, 10), Run(M, 1000))
         end}
@@ -46,8 +47,12 @@ top_frames(Fun) ->
     end).
 
 a_stack_trace_names_the_function_and_line_test() ->
-    M = load(instrumented, ["outer(F) ->\n {inner(F)}.\ninner(F) -> X = F(),\n ok = X.\ncaptured() -> c(bad).", ?CAPTURE]),
-    ?assertMatch({{badmatch, bad}, [{M, inner, 5}, {M, outer, 3} | _]}, top_frames(fun() -> M:outer(fun() -> bad end) end)),
+    M = load(
+        instrumented, ["outer(F) ->\n {inner(F)}.\ninner(F) -> X = F(),\n ok = X.\ncaptured() -> c(bad).", ?CAPTURE]
+    ),
+    ?assertMatch(
+        {{badmatch, bad}, [{M, inner, 5}, {M, outer, 3} | _]}, top_frames(fun() -> M:outer(fun() -> bad end) end)
+    ),
     {{badmatch, bad}, [{M, Resumed, 5} | _]} = top_frames(fun() -> M:outer(fun M:captured/0) end),
     ?assertMatch("-inner/1-" ++ _, atom_to_list(Resumed)).
 
@@ -61,7 +66,9 @@ the_signal_passes_every_handler_and_after_test_() ->
         {Expr, fun() ->
             M = load(instrumented, ["f(F) -> ", Expr, ".", ?CAPTURE]),
             Signal = fun() -> exit(?SIGNAL) end,
-            ?assertEqual({{exit, ?SIGNAL}, undefined}, in_process(fun() -> {outcome(fun() -> M:f(Signal) end), get(ran)} end))
+            ?assertEqual({{exit, ?SIGNAL}, undefined}, in_process(fun() ->
+                {outcome(fun() -> M:f(Signal) end), get(ran)}
+            end))
         end}
      || Expr <- [
             "catch F()",
@@ -76,7 +83,9 @@ the_marker_never_shows_as_a_value_test_() ->
     Matches = [{features, [compr_assign]} || erlang:system_info(otp_release) >= "29"],
     [
         {Expr, fun() ->
-            M = load(instrumented, forms(["-record(r, {a = c(1)}). f() -> ", Expr, ".", ?CAPTURE]), [export_all | Options]),
+            M = load(
+                instrumented, forms(["-record(r, {a = c(1)}). f() -> ", Expr, ".", ?CAPTURE]), [export_all | Options]
+            ),
             ?assertEqual({1}, in_process(fun M:f/0))
         end}
      || {Expr, Options} <- [
@@ -97,7 +106,8 @@ hundreds_of_live_variables_survive_a_capture_test_() ->
     {timeout, 60, fun() ->
         Numbers = [integer_to_list(N) || N <- lists:seq(1, 300)],
         M = load(instrumented, [
-            "f() -> ", [["X", N, " = c(", N, "), "] || N <- Numbers], "[", lists:join(",", [["X", N] || N <- Numbers]), "].", ?CAPTURE
+            "f() -> ", [["X", N, " = c(", N, "), "] || N <- Numbers], "[", lists:join(",", [["X", N] || N <- Numbers]),
+            "].", ?CAPTURE
         ]),
         ?assertEqual(lists:seq(1, 300), in_process(fun M:f/0))
     end}.
@@ -107,7 +117,8 @@ after_failed_try(Attributes, Function) ->
     M = load(instrumented, [
         Attributes,
         " counter(N) -> receive add -> counter(N + 1); {read, From} -> From ! {count, N} end."
-        " run(F) -> C = rewind:spawn(fun() -> counter(0) end), ?MODULE:F(C), C ! {read, self()}, receive {count, N} -> N end."
+        " run(F) -> C = rewind:spawn(fun() -> counter(0) end), ?MODULE:F(C), C ! {read, self()}, receive {count, N} "
+        "-> N end."
         " f(C) -> try C ! add, error(failed) catch error:failed -> ok end."
         " g(C) -> try C ! add, error(failed) catch error:failed -> ok after ok end."
         " h(C) -> catch try C ! add, error(failed) after ok end."
@@ -128,4 +139,7 @@ safe_try_undoes_the_body_in_the_functions_named_test_() ->
 
 a_safe_try_shows_its_variables_to_the_of_clauses_test() ->
     M = load(instrumented, "-rewind(safe_try). f(N) -> try X = N + 1, X * 2 of 4 -> X catch _ -> no end."),
-    ?assertEqual([{value, 2}, {error, {try_clause, 6}}], [in_process(fun() -> outcome(fun() -> M:f(N) end) end) || N <- [1, 2]]).
+    ?assertEqual([{value, 2}, {error, {try_clause, 6}}], [
+        in_process(fun() -> outcome(fun() -> M:f(N) end) end)
+     || N <- [1, 2]
+    ]).

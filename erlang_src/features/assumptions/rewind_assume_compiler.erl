@@ -17,7 +17,8 @@ all() ->
         {imports_are_expanded, [erl_expand_records, erl_internal],
             "erl_expand_records turns the call of an imported or auto-imported function into a remote call",
             fun imports_are_expanded/0},
-        {runtime_frames, [?MODULE, rewind_context, rewind_gen_server, rewind_gen_statem, rewind_statem_turn],
+        {runtime_frames,
+            [?MODULE, rewind_context, rewind_driver, rewind_gen_server, rewind_gen_statem, rewind_statem_turn],
             "the functions of Rewind that run instrumented code show in a stack trace under their own names",
             fun runtime_frames/0}
     ].
@@ -50,7 +51,7 @@ imports_are_expanded() ->
 runtime_frames() ->
     rewind_stack:is_shallow() orelse
         begin
-            [_, {rewind_context, drive, _, _} | _] = rewind_context:run(entry, fun(_) -> ?STACK end),
+            [_, {rewind_context, drive, _, _} | _] = rewind_driver:run(entry, fun(_) -> ?STACK end),
             {noreply, [_, {rewind_gen_server, callback, _, _} | _]} = rewind_gen_server:handle_cast(?MODULE, look, []),
             [] = rewind_gen_statem:started(?MODULE, state, [], []),
             {keep_state, [_, {rewind_gen_statem, callback, _, _} | _]} =

@@ -12,7 +12,7 @@
 -spec all() -> [rewind_assumptions:assumption()].
 all() ->
     [
-        {bottom_frames, [?MODULE, proc_lib, rewind_stack, rewind_context],
+        {bottom_frames, [?MODULE, proc_lib, rewind_stack, rewind_context, rewind_driver],
             "the only frame under the first function of a process is proc_lib's init_p, init_p_do_apply or wake_up",
             fun bottom_frames/0},
         {process_origin, [proc_lib],
@@ -36,13 +36,13 @@ bottom_frames() ->
 
 -spec tell_context(pid()) -> term().
 tell_context(Probe) ->
-    rewind_stack:capture(fun(#place{context = Context}) -> Probe ! Context end).
+    rewind_driver:capture(fun(#place{context = Context}) -> Probe ! Context end).
 
 -spec process_origin() -> term().
 process_origin() ->
     Probe = self(),
     Fun = fun() -> tell_origin(Probe) end,
-    {_, Call} = rewind_spawn:target([Fun]),
+    {_, Call} = rewind_child:target([Fun]),
     {Call, [Probe]} = answer(proc_lib:spawn_link(Fun)),
     Name = rewind_probe:name(Probe),
     {{?MODULE, tell_origin, 1}, [Name]} = answer(proc_lib:spawn_link(?MODULE, tell_origin, [Probe])),

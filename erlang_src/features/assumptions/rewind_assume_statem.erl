@@ -23,7 +23,7 @@ all() ->
         {statem_order, [rewind_statem_machine | ?MODULES],
             "gen_statem orders inserted and postponed events, state enter calls and timeouts of zero as Rewind does",
             fun statem_order/0},
-        {statem_timers, [rewind_redelivery | ?MODULES],
+        {statem_timers, [rewind_mailbox, rewind_role | ?MODULES],
             "a timer of gen_statem sends {timeout, Ref, Type}",
             fun statem_timers/0}
     ].
@@ -69,9 +69,9 @@ statem_timers() ->
     Now = erlang:monotonic_time(millisecond),
     Timers = [{Type, Now, content, [{abs, true}]} || Type <- [state_timeout, {timeout, name}]],
     Calls = run([{keep, []}, {keep, [{next_event, internal, look} | Timers]}, take_timers], [message]),
-    put(?STATEM, probe),
+    rewind_role:set_statem(probe),
     [[_, _] = Messages] = [Taken || {timers, Taken} <- Calls],
-    [] = [Message || Message <- Messages, not rewind_redelivery:stays(Message)].
+    [] = [Message || Message <- Messages, not rewind_mailbox:stays(Message)].
 
 -spec run([step()], Mailbox :: [term()]) -> Calls :: [term()].
 run(Script, Mailbox) ->

@@ -5,7 +5,7 @@
 %% A probe orders its processes by messages alone, so load cannot make it fail. It leaves nothing behind.
 -module(rewind_assumptions).
 
--export([verify/0, all/0, judge/2, refuse/1, format_error/2]).
+-export([verify/0, all/0, judge/2]).
 -export_type([assumption/0, refusal/0]).
 
 %% How long a probe may take before the start goes on without it.
@@ -76,19 +76,3 @@ explain(Broken) ->
         "Use versions that this release of Rewind supports, or a later release of Rewind."
     ],
     <<_/binary>> = unicode:characters_to_binary(Text).
-
-%% @doc Raises the error of a start that has failed, with its explanation if the self-check has refused it.
--spec refuse(Reason :: term()) -> no_return().
-refuse({rewind, {{unsupported_vm, _, _} = Refusal, _}}) ->
-    refuse(Refusal);
-refuse({unsupported_vm, _, _} = Refusal) ->
-    erlang:error({rewind_not_started, Refusal}, none, [{error_info, #{module => ?MODULE}}]);
-refuse(Reason) ->
-    error({rewind_not_started, Reason}).
-
-%% @doc Elixir takes only binaries here.
--spec format_error(term(), erlang:stacktrace()) -> #{general => binary(), reason => binary()}.
-format_error({rewind_not_started, {unsupported_vm, _, Explanation}}, _) ->
-    #{reason => <<"Rewind has refused to start">>, general => Explanation};
-format_error(_, _) ->
-    #{}.

@@ -10,10 +10,7 @@
 %% @doc With `made/3', goes around `make_ref/0'.
 -spec before() -> Undoable :: boolean().
 before() ->
-    case get(?STATE) of
-        #state{untracked = false} -> rewind_state:is_speculative();
-        _ -> false
-    end.
+    not ?IS_IDLE andalso rewind_course:is_tracked() andalso rewind_history:is_speculative().
 
 -spec made(rewind_effects:site(), Undoable :: boolean(), reference()) -> ok.
 made(_, false, _) -> ok;
@@ -23,11 +20,15 @@ made(_, true, Ref) -> rewind_history:add_effect(fun() -> rewind_discard:about([{
 -spec requested({module(), atom(), list()}, Result) -> Result.
 requested({Module, Function, _}, Result) ->
     Undo = fun(Ref) -> rewind_discard:request(Ref), rewind_discard:about([{naming, Ref}]) end,
-    _ = [rewind_history:add_effect(fun() -> Undo(Ref) end, none) || Ref <- ids(Module, Function, Result), rewind_effects:begin_change()],
+    _ = [
+        rewind_history:add_effect(fun() -> Undo(Ref) end, none)
+     || Ref <- ids(Module, Function, Result), rewind_effects:begin_change()
+    ],
     Result.
 
 -spec ids(module(), atom(), Result :: term()) -> [reference()].
 ids('Elixir.Task.Supervisor', _, #{ref := Monitor}) -> [Monitor];
 ids(httpc, request, {ok, Id}) when is_reference(Id) -> [Id];
-ids(Rpc, Request, Id) when {Rpc, Request} =:= {erpc, send_request}; {Rpc, Request} =:= {rpc, async_call} -> rewind_discard:references(Id);
+ids(Rpc, Request, Id) when {Rpc, Request} =:= {erpc, send_request}; {Rpc, Request} =:= {rpc, async_call} ->
+    rewind_discard:references(Id);
 ids(_, _, _) -> [].

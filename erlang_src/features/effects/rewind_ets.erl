@@ -12,9 +12,9 @@
 
 -spec read(site(), call()) -> term().
 read(_, {ets, Function, Arguments}) ->
-    case get(?STATE) of
-        undefined -> plain(Function, Arguments);
-        _ -> read_seen(Function, Arguments)
+    case ?IS_IDLE of
+        true -> plain(Function, Arguments);
+        false -> read_seen(Function, Arguments)
     end.
 
 -spec read_seen(atom(), list()) -> term().
@@ -44,15 +44,16 @@ plain(Function, Arguments) -> apply(ets, Function, Arguments).
 %% @doc A call that changes the objects of a table.
 -spec write(site(), call()) -> term().
 write(Site, {ets, Function, [Given | Rest] = Arguments}) ->
-    case get(?STATE) of
-        undefined ->
+    case ?IS_IDLE of
+        true ->
             plain(Function, Arguments);
-        _ ->
+        false ->
             Table = seen(Given),
             _ =
                 case access(Table) of
                     {_, public} -> report(Site, Function, Arguments);
-                    {own, _} -> rewind_effects:begin_shared_change() andalso undo_with(save(identifier(Table), Function, Rest));
+                    {own, _} ->
+                        rewind_effects:begin_shared_change() andalso undo_with(save(identifier(Table), Function, Rest));
                     _ -> refused_by_ets
                 end,
             plain(Function, [Table | Rest])
@@ -62,10 +63,10 @@ write(Site, {ets, Function, [Given | Rest] = Arguments}) ->
 -spec manage(site(), call()) -> term().
 manage(Site, {ets, Function, Arguments}) ->
     Result =
-        case get(?STATE) of
-            undefined ->
+        case ?IS_IDLE of
+            true ->
                 plain(Function, Arguments);
-            _ ->
+            false ->
                 _ = vacate(Function, Arguments),
                 manage(Site, Function, Arguments)
         end,
@@ -80,7 +81,10 @@ manage(Site, {ets, Function, Arguments}) ->
 manage(_, Function, Arguments) when Function =:= new; Function =:= file2tab ->
     Speculative = rewind_effects:begin_shared_change(),
     Result = plain(Function, Arguments),
-    Made = [identifier(Table) || Speculative, Table <- [case Result of {ok, Loaded} -> Loaded; _ -> Result end], not is_tuple(Table)],
+    Made = [
+        identifier(Table)
+     || Speculative, Table <- [case Result of {ok, Loaded} -> Loaded; _ -> Result end], not is_tuple(Table)
+    ],
     _ = [undo_with(fun() -> ets:delete(Id) end) || Id <- Made],
     Result;
 manage(Site, Function, [Given | Rest] = Arguments) ->
@@ -97,7 +101,9 @@ manage(Site, Function, [Given | Rest] = Arguments) ->
             Id = identifier(Table),
             _ =
                 case ets:info(Id, heir) of
-                    none -> rewind_effects:begin_shared_change() andalso undo_with(fun() -> ets:setopts(Id, {heir, none}) end);
+                    none ->
+                        rewind_effects:begin_shared_change() andalso
+                            undo_with(fun() -> ets:setopts(Id, {heir, none}) end);
                     _ -> report(Site, Function, Arguments)
                 end,
             plain(Function, [Table | Rest]);
@@ -118,7 +124,7 @@ change(delete, Id, []) ->
     Name = ets:info(Id, name),
     _ = ets:info(Id, named_table) andalso hide(Id, 16),
     rewind_history:add_effect(quietly(fun() -> name_again(Id, Name) end), quietly(fun() -> ets:delete(Id) end)),
-    rewind_monitor:mask(Id),
+    rewind_masks:add(Id),
     true.
 
 %% Atoms are never freed, so the names come from a range that grows only when it is crowded.
@@ -174,7 +180,8 @@ keys(_, _, Key) ->
     [Key].
 
 -spec keys_at(pos_integer(), term()) -> [term()].
-keys_at(Position, [Object | Objects]) when tuple_size(Object) >= Position -> [element(Position, Object) | keys_at(Position, Objects)];
+keys_at(Position, [Object | Objects]) when tuple_size(Object) >= Position ->
+    [element(Position, Object) | keys_at(Position, Objects)];
 keys_at(_, _) -> [].
 
 -spec undo_with(fun(() -> term())) -> ok.
@@ -210,8 +217,19 @@ seen(Table) ->
 
 -spec is_deleted(term()) -> boolean().
 is_deleted(Table) ->
-    is_map_key(Table, (rewind_state:read())#state.masked) orelse
-        (rewind_ended:has_ended(owner(Table)) andalso not rewind_heir:outlives_owner(identifier(Table))).
+    rewind_masks:has(Table) orelse
+        (rewind_ended:has_ended(owner(Table)) andalso not outlives_owner(identifier(Table))).
+
+%% An heir that asks takes the table over.
+-spec outlives_owner(ets:tid() | undefined) -> boolean().
+outlives_owner(Id) ->
+    case try ets:info(Id, heir) catch error:badarg -> undefined end of
+        Heir when Heir =:= self() ->
+            _ = [rewind_send:send(Heir, Transfer) || Transfer <- rewind_heir:take_over(Id)],
+            true;
+        Heir ->
+            is_pid(Heir) andalso is_process_alive(Heir) andalso not rewind_ended:has_ended(Heir)
+    end.
 
 -spec owner(term()) -> pid() | undefined.
 owner(Table) ->

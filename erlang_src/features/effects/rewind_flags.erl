@@ -54,8 +54,8 @@ untrap(Links) ->
         ({'EXIT', From, _}) -> is_map_key(From, Broken);
         (_) -> false
     end,
-    Stashed = [Message || #bare{message = Message} <- (rewind_state:read())#state.stash, IsSignal(Message)],
-    rewind_mailbox:purge(IsSignal),
+    Stashed = [Message || #bare{message = Message} <- rewind_stash:stash(), IsSignal(Message)],
+    rewind_stash:purge(IsSignal),
     _ = [exit(self(), Reason) || {_, _, Reason} <- Stashed ++ signals(Broken), Reason =/= normal],
     ok.
 

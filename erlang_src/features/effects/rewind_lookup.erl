@@ -64,7 +64,7 @@ port_info(Site, Info, Port) ->
 
 -spec port_info(site(), Info, port() | atom(), atom()) -> Info | undefined.
 port_info(_, Info, Port, _) ->
-    case get(?STATE) =/= undefined andalso rewind_ended:has_ended(rewind_send:resolve(Port)) of
+    case not ?IS_IDLE andalso rewind_ended:has_ended(rewind_address:resolve(Port)) of
         true -> undefined;
         false -> Info
     end.
@@ -75,7 +75,7 @@ process_info(Site, Info, Pid) ->
 
 -spec process_info(site(), term(), pid(), term()) -> term().
 process_info(_, Info, Pid, _) ->
-    case get(?STATE) =/= undefined andalso Info =/= undefined andalso {ended, rewind_ended:has_ended(Pid)} of
+    case not ?IS_IDLE andalso Info =/= undefined andalso {ended, rewind_ended:has_ended(Pid)} of
         false -> Info;
         {ended, true} -> undefined;
         _ when is_list(Info) -> [item(Item, Pid) || Item <- Info];
@@ -90,27 +90,25 @@ item({message_queue_len, _}, Pid) when Pid =:= self() ->
 item({Key, Others}, _) when Key =:= links; Key =:= monitored_by ->
     {Key, without_ended(Others, fun(Other) -> Other end)};
 item({monitors, Monitors}, _) ->
-    {monitors, without_ended(Monitors, fun({_, Object}) -> rewind_send:resolve(Object) end)};
+    {monitors, without_ended(Monitors, fun({_, Object}) -> rewind_address:resolve(Object) end)};
 item(Item, _) ->
     Item.
 
 %% What the caller's receives would find, in their order. It depends on the posts that it is shown.
 -spec messages() -> [term()].
 messages() ->
-    rewind_history:sync(),
-    #state{stash = Stash, view = View} = State = rewind_state:read(),
+    rewind_sync:catch_up(),
     Real = [#bare{message = Message} || Message <- rewind_mailbox:inspect(messages), not is_wake_up(Message)],
-    Visible = [Item || Item <- Stash ++ Real ++ View, rewind_mailbox:is_visible(Item, State)],
+    Visible = [Item || Item <- rewind_stash:stash() ++ Real ++ rewind_stash:view(), rewind_mailbox:is_visible(Item)],
     Posts = [Post || #post{} = Post <- Visible],
     %% A sender's last post depends on all that its earlier ones do.
     Last = maps:from_list([{From, Post} || #post{from = From} = Post <- lists:keysort(#post.id, Posts)]),
     Shown = maps:map(fun(_, Post) -> depend(Post) end, Last),
     %% A post that has been released meanwhile may be there twice.
-    _ = Posts =:= [] orelse rewind_history:sync(),
-    #state{stash = StashNow, view = ViewNow} = rewind_state:read(),
-    case lists:member(retry, maps:values(Shown)) orelse Posts -- (StashNow ++ ViewNow) =/= [] of
+    _ = Posts =:= [] orelse rewind_sync:catch_up(),
+    case lists:member(retry, maps:values(Shown)) orelse Posts -- rewind_stash:items() =/= [] of
         true -> messages();
-        false -> [rewind_mailbox:message(Item) || Item <- Visible, is_shown(Item, Shown)]
+        false -> [?MESSAGE(Item) || Item <- Visible, is_shown(Item, Shown)]
     end.
 
 -spec is_wake_up(term()) -> boolean().
@@ -123,11 +121,11 @@ is_shown(#bare{}, _) -> true.
 
 -spec depend(#post{}) -> boolean() | retry.
 depend(#post{id = Id} = Post) ->
-    #state{masked = Masked, untracked = Untracked} = rewind_state:read(),
-    is_map_key({counted, Id}, Masked) orelse
-        case not Untracked andalso rewind_history:step({observe, Id, not_resumable}) of
-            {ok, none} -> rewind_monitor:mask({counted, Id}) =:= ok;
-            gone -> rewind_mailbox:forget(Post), retry;
+    Observe = fun() -> rewind_engine:observe(Id, not_resumable) end,
+    rewind_masks:has({counted, Id}) orelse
+        case not rewind_course:is_untracked() andalso rewind_sync:step(Observe) of
+            {ok, none} -> rewind_masks:add({counted, Id}) =:= ok;
+            gone -> rewind_stash:forget(Post), retry;
             retry -> erlang:yield(), rewind_redelivery:give_way(Post), retry;
             _ -> false
         end.
@@ -135,7 +133,7 @@ depend(#post{id = Id} = Post) ->
 %% @doc A call that waits for the answer of the process in its first argument.
 -spec ask(site(), call()) -> term().
 ask(_, {Module, Function, Arguments} = Call) ->
-    case get(?STATE) =/= undefined andalso ended_target(Call) of
+    case not ?IS_IDLE andalso ended_target(Call) of
         false -> apply(Module, Function, Arguments);
         Ended -> as_gone(Ended, Call)
     end.
@@ -143,7 +141,7 @@ ask(_, {Module, Function, Arguments} = Call) ->
 %% @doc The same, for one that changes the process or port for good.
 -spec address(site(), call()) -> term().
 address(Site, Call) ->
-    case get(?STATE) =/= undefined andalso ended_target(Call) of
+    case not ?IS_IDLE andalso ended_target(Call) of
         false -> rewind_outside:address(Site, Call);
         Ended -> as_gone(Ended, Call)
     end.
@@ -153,7 +151,7 @@ ended_target({_, Function, [Given | _]}) ->
     Target =
         if
             Function =:= exit; Function =:= exit_signal; is_port(Given) -> rewind_alias:addressee(Given);
-            true -> rewind_callee:where(Given)
+            true -> rewind_address:server(Given)
         end,
     rewind_ended:has_ended(Target) andalso Target.
 
@@ -167,11 +165,11 @@ as_gone(_, {Module, Function, [Given | Rest]}) ->
 
 -spec has_ended(term()) -> boolean().
 has_ended(Pid) ->
-    get(?STATE) =/= undefined andalso rewind_ended:has_ended(Pid).
+    not ?IS_IDLE andalso rewind_ended:has_ended(Pid).
 
 -spec without_ended([Item], Process :: fun((Item) -> term())) -> [Item].
 without_ended(Items, Process) ->
-    case get(?STATE) of
-        undefined -> Items;
-        _ -> [Item || Item <- Items, not rewind_ended:has_ended(Process(Item))]
+    case ?IS_IDLE of
+        true -> Items;
+        false -> [Item || Item <- Items, not rewind_ended:has_ended(Process(Item))]
     end.

@@ -16,7 +16,8 @@ register(_, Name, Holder) ->
     _ = Speculative andalso rewind_ended:has_ended(Holder) andalso error(badarg, [Name, Holder]),
     _ = Speculative andalso vacate({local, Name}),
     register(Name, Holder),
-    _ = Speculative andalso rewind_history:add_effect(fun() -> whereis(Name) =:= Holder andalso succeeds(fun() -> unregister(Name) end) end, none),
+    Undo = fun() -> whereis(Name) =:= Holder andalso succeeds(fun() -> unregister(Name) end) end,
+    _ = Speculative andalso rewind_history:add_effect(Undo, none),
     true.
 
 -spec unregister(rewind_effects:site(), atom()) -> true.
@@ -24,7 +25,9 @@ unregister(_, Name) ->
     Holder = is_atom(Name) andalso rewind_effects:begin_shared_change() andalso whereis(Name),
     _ = rewind_ended:has_ended(Holder) andalso error(badarg, [Name]),
     unregister(Name),
-    Undo = fun() -> is_alive(Holder) andalso reclaim(Name, fun() -> whereis(Name) end, fun() -> register(Name, Holder) end) end,
+    Undo = fun() ->
+        is_alive(Holder) andalso reclaim(Name, fun() -> whereis(Name) end, fun() -> register(Name, Holder) end)
+    end,
     _ = is_atom(Holder) orelse rewind_history:add_effect(Undo, none),
     true.
 
@@ -51,9 +54,9 @@ vacate(Name) ->
 %% An instrumented registry sees the end for itself.
 -spec holder(term()) -> term().
 holder({local, Name}) when is_atom(Name) -> whereis(Name);
-holder({global, _} = Name) -> rewind_callee:where(Name);
+holder({global, _} = Name) -> rewind_address:server(Name);
 holder({via, Module, _} = Name) when is_atom(Module) ->
-    not rewind_stack:is_instrumented(Module) andalso rewind_callee:where(Name);
+    not rewind_stack:is_instrumented(Module) andalso rewind_address:server(Name);
 holder(_) -> undefined.
 
 -spec release(name()) -> Claim :: fun(() -> term()).
@@ -74,11 +77,11 @@ release({via, Module, Name}) ->
 give_up(Ended, {Name, Holder}, Release) ->
     Successor = self(),
     %% The successor may have given the name to a process that has nothing to undo.
-    Awaited = fun() -> case rewind_reaper:is_restoring(Successor) of true -> Successor; false -> Holder() end end,
-    rewind_ended:delegate(Ended, fun() ->
+    Awaited = fun() -> case rewind_query:is_restoring(Successor) of true -> Successor; false -> Holder() end end,
+    rewind_delegate:ask(Ended, fun() ->
         Holder() =:= self() andalso begin
             Claim = Release(),
-            Warn = fun() -> rewind_ending:once_back(fun() -> warn(Name, Holder) end) end,
+            Warn = fun() -> rewind_lifecycle:once_back(fun() -> warn(Name, Holder) end) end,
             rewind_history:add_effect(fun() -> claim(Awaited, Claim) orelse Warn() end, none)
         end
     end).
@@ -91,15 +94,15 @@ reclaim(Name, Holder, Claim) ->
 
 -spec claim(Holder :: fun(() -> term()), Claim :: fun(() -> term())) -> boolean().
 claim(Holder, Claim) ->
-    claim(Holder, Claim, rewind_receive:deadline(?PATIENCE)).
+    claim(Holder, Claim, rewind_deadline:from_now(?PATIENCE)).
 
--spec claim(fun(() -> term()), fun(() -> term()), rewind_receive:deadline()) -> boolean().
+-spec claim(fun(() -> term()), fun(() -> term()), rewind_deadline:t()) -> boolean().
 claim(Holder, Claim, Deadline) ->
     Other = Holder(),
     %% One that is exiting holds its names a moment longer than they can be looked up.
     MayLetGo = Other =:= undefined orelse (is_pid(Other) andalso Other =/= self() andalso is_letting_go(Other)),
     succeeds(Claim) orelse
-        (MayLetGo andalso rewind_receive:remaining(Deadline) =/= 0 andalso timer:sleep(1) =:= ok andalso
+        (MayLetGo andalso rewind_deadline:remaining(Deadline) =/= 0 andalso timer:sleep(1) =:= ok andalso
             claim(Holder, Claim, Deadline)).
 
 -spec warn(Name :: term(), Holder :: fun(() -> term())) -> ok.
@@ -109,7 +112,7 @@ warn(Name, Holder) ->
 
 -spec is_letting_go(pid()) -> boolean().
 is_letting_go(Pid) ->
-    node(Pid) =:= node() andalso (rewind_reaper:is_restoring(Pid) orelse not is_process_alive(Pid)).
+    node(Pid) =:= node() andalso (rewind_query:is_restoring(Pid) orelse not is_process_alive(Pid)).
 
 -spec is_alive(pid() | port()) -> boolean().
 is_alive(Pid) when is_pid(Pid) -> is_process_alive(Pid);

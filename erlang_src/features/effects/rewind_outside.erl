@@ -15,10 +15,10 @@
 
 -spec act(site(), call()) -> term().
 act(Site, Call) ->
-    case get(?STATE) of
-        undefined ->
+    case ?IS_IDLE of
+        true ->
             plain(Call);
-        _ ->
+        false ->
             report(Site, Call),
             rewind_answers:requested(Call, plain(Call))
     end.
@@ -27,13 +27,13 @@ act(Site, Call) ->
 %% what is held for that.
 -spec address(site(), call()) -> term().
 address(Site, {_, _, [Target | _]} = Call) ->
-    case get(?STATE) of
-        undefined ->
+    case ?IS_IDLE of
+        true ->
             plain(Call);
-        _ ->
+        false ->
             report(Site, Call),
-            rewind_send:let_through(if is_tuple(Target) -> rewind_callee:where(Target); true -> Target end),
-            _ = (rewind_state:read())#state.untracked orelse announce_end(Call),
+            rewind_send:let_through(if is_tuple(Target) -> rewind_address:server(Target); true -> Target end),
+            _ = rewind_course:is_untracked() orelse announce_end(Call),
             rewind_answers:requested(Call, plain(Call))
     end.
 
@@ -41,25 +41,25 @@ address(Site, {_, _, [Target | _]} = Call) ->
 announce_end({erlang, Exit, [Target, Reason | _]}) when Exit =:= exit; Exit =:= exit_signal ->
     announce_exit(rewind_alias:addressee(Target), Reason);
 announce_end({_, stop, [Server | _]}) ->
-    rewind_spawn:claim_children(rewind_callee:where(Server));
+    rewind_spawn:claim_children(rewind_address:server(Server));
 announce_end(_) ->
     ok.
 
 -spec announce_exit(term(), Reason :: term()) -> term().
-announce_exit(Pid, Reason) when is_pid(Pid), node(Pid) =:= node(), Pid =/= self(), Reason =/= normal ->
+announce_exit(Pid, Reason) when ?IS_LOCAL(Pid), Pid =/= self(), Reason =/= normal ->
     rewind_spawn:claim_children(Pid),
     IsFatal = Reason =:= kill orelse process_info(Pid, trap_exit) =:= {trap_exit, false},
-    IsFatal andalso prepare_kill(Pid, rewind_receive:deadline(?PATIENCE));
+    IsFatal andalso prepare_kill(Pid, rewind_deadline:from_now(?PATIENCE));
 announce_exit(_, _) ->
     ok.
 
 %% The wait has to end, since the checkpoint that it is for may be stuck on the victim.
--spec prepare_kill(pid(), rewind_receive:deadline()) -> ok.
+-spec prepare_kill(pid(), rewind_deadline:t()) -> ok.
 prepare_kill(Victim, Deadline) ->
-    case {rewind_history:step({killing, Victim}), rewind_receive:remaining(Deadline)} of
+    case {rewind_sync:step(fun() -> rewind_engine:killing(Victim) end), rewind_deadline:remaining(Deadline)} of
         {{wait, Segment}, Left} when Left =/= 0 ->
             _ = rewind_engine:sleep(Segment, min(Left, ?LOOK)),
-            rewind_history:sync(),
+            rewind_sync:catch_up(),
             prepare_kill(Victim, Deadline);
         _ ->
             ok
@@ -69,8 +69,8 @@ prepare_kill(Victim, Deadline) ->
 %% uninstrumented code makes.
 -spec request(site(), call()) -> term().
 request(Site, {_, _, [Server, Label | _]} = Call) ->
-    Pid = get(?STATE) =/= undefined andalso Label =:= '$gen_call' andalso rewind_callee:where(Server),
-    case is_pid(Pid) andalso node(Pid) =:= node() andalso rewind_engine:ask({role, Pid}) of
+    Pid = not ?IS_IDLE andalso Label =:= '$gen_call' andalso rewind_address:server(Server),
+    case ?IS_LOCAL(Pid) andalso rewind_query:role(Pid) of
         server -> plain(Call);
         _ -> address(Site, Call)
     end.
@@ -94,7 +94,7 @@ open_port(Site, Name, Settings) ->
 
 -spec close(port()) -> ok.
 close(Port) ->
-    rewind_link:sever(Port),
+    rewind_relink:sever(Port),
     _ = try port_close(Port) catch error:badarg -> true end,
     rewind_discard:about([{from, Port}]),
     flush(Port).
@@ -109,7 +109,7 @@ flush(Port) ->
 %% @doc `gen_event:notify/2', which is only a send.
 -spec notify(site(), term(), term()) -> ok.
 notify(_, Manager, Event) ->
-    case get(?STATE) =/= undefined andalso rewind_callee:where(Manager) of
+    case not ?IS_IDLE andalso rewind_address:server(Manager) of
         Nobody when Nobody =:= false; Nobody =:= undefined ->
             gen_event:notify(Manager, Event);
         To ->

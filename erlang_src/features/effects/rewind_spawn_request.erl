@@ -10,7 +10,7 @@
 
 -spec spawn_request(rewind_effects:site(), {erlang, spawn_request, list()}) -> reference().
 spawn_request(Site, {erlang, spawn_request, Arguments}) ->
-    case get(?STATE) =/= undefined andalso split(Arguments) of
+    case not ?IS_IDLE andalso split(Arguments) of
         {Node, _, _} when Node =/= node() ->
             rewind_effects:report(Site, {erlang, spawn_request, length(Arguments)}),
             apply(erlang, spawn_request, Arguments);
@@ -46,7 +46,8 @@ split(_) ->
 %% The reply has to be ahead of anything that the child sends.
 -spec gated(reference(), list()) -> fun(() -> term()).
 gated(Go, [Fun]) when is_function(Fun, 0) ->
-    fun() -> rewind_stack:bind(fun() -> rewind_receive:wait(fun(Message) -> Message =:= Go end, infinity) end, fun(_) -> Fun() end) end;
+    Wait = fun() -> rewind_receive:wait(fun(Message) -> Message =:= Go end, infinity) end,
+    fun() -> rewind_stack:bind(Wait, fun(_) -> Fun() end) end;
 gated(Go, [M, F, A]) when length(A) >= 0 ->
     gated(Go, [fun() -> apply(M, F, A) end]);
 gated(_, _) ->

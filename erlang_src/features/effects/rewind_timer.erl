@@ -16,19 +16,19 @@
 -define(MARGIN, 10).
 
 -type site() :: rewind_effects:site().
--type deed() :: {send, To :: term(), Message :: term()} | {apply, module(), atom(), list()}.
+-type action() :: {send, To :: term(), Message :: term()} | {apply, module(), atom(), list()}.
 
 %% @doc `erlang:send_after' and `erlang:start_timer'.
 -spec set(site(), {erlang, send_after | start_timer, list()}) -> reference().
 set(_, {erlang, Function, [Time, To, Message | Options] = Arguments}) ->
-    IsLocal = is_atom(To) orelse (is_pid(To) andalso node(To) =:= node()),
-    case IsLocal andalso deputy() of
+    IsLocal = is_atom(To) orelse (?IS_LOCAL(To)),
+    case IsLocal andalso step_token() of
         false ->
             arm(Function, Arguments);
-        Deputy ->
+        Token ->
             Timer =
                 try
-                    arm(start_timer, [Time, worker(), {Deputy, Function, To, Message} | Options])
+                    arm(start_timer, [Time, worker(), {Token, Function, To, Message} | Options])
                 catch
                     %% The original call gives this error its usual form.
                     error:badarg -> arm(Function, Arguments)
@@ -42,7 +42,9 @@ arm(Function, [Time, To, Message | Rest]) ->
     Options = case Rest of [] -> []; [Given] -> Given end,
     case Function of
         send_after -> note(erlang:send_after(Time, To, Message, Options), To, Message);
-        start_timer -> Timer = erlang:start_timer(Time, To, Message, Options), note(Timer, To, {timeout, Timer, Message})
+        start_timer ->
+            Timer = erlang:start_timer(Time, To, Message, Options),
+            note(Timer, To, {timeout, Timer, Message})
     end.
 
 -spec note(reference(), pid() | atom(), term()) -> reference().
@@ -50,13 +52,13 @@ note(Timer, To, Message) ->
     rewind_timer_notes:add(Timer, {Timer, {erlang, To, Message}}),
     Timer.
 
--spec deputy() -> reference() | false.
-deputy() ->
-    case get(?STATE) of
-        #state{untracked = false} ->
-            case rewind_history:step(deputy) of
+-spec step_token() -> reference() | false.
+step_token() ->
+    case not ?IS_IDLE andalso rewind_course:is_tracked() of
+        true ->
+            case rewind_sync:step(fun rewind_engine:step_token/0) of
                 stable -> false;
-                Deputy -> Deputy
+                Token -> Token
             end;
         _ ->
             false
@@ -65,7 +67,7 @@ deputy() ->
 %% Always the same one, which keeps the process's timers in order.
 -spec worker() -> atom().
 worker() ->
-    rewind_worker:name_for(erlang:phash2(self())).
+    rewind_services:worker(erlang:phash2(self())).
 
 -spec cancel_timer(site(), reference()) -> non_neg_integer() | false.
 cancel_timer(Site, Timer) ->
@@ -80,7 +82,8 @@ cancel_timer(Site, Timer, Options) ->
         Manner ->
             Speculative = rewind_effects:begin_change(),
             case rewind_timer_notes:find(Timer) of
-                {Timer, {erlang, To, _}} when not Speculative, not is_atom(To) -> erlang:cancel_timer(rewind_timer_notes:take(Timer), Options);
+                {Timer, {erlang, To, _}} when not Speculative, not is_atom(To) ->
+                    erlang:cancel_timer(rewind_timer_notes:take(Timer), Options);
                 none when not Speculative -> erlang:cancel_timer(Timer, Options);
                 none -> answer(cancel_timer, Timer, defer(Timer), Manner);
                 Note ->
@@ -109,7 +112,9 @@ disarm(Timer, {_, {erlang, To, Message} = Again}, Speculative) ->
             false;
         Left when Speculative ->
             Due = erlang:monotonic_time(millisecond) + Left + 1,
-            Undo = fun() -> rewind_timer_notes:add(Timer, {erlang:send_after(Due, To, Message, [{abs, true}]), Again}) end,
+            Undo = fun() ->
+                rewind_timer_notes:add(Timer, {erlang:send_after(Due, To, Message, [{abs, true}]), Again})
+            end,
             rewind_history:add_effect(Undo, none),
             Left;
         Left ->
@@ -126,7 +131,7 @@ defer(Timer) ->
             rewind_timer_notes:add(Timer, cancelled),
             Settle = fun() -> erlang:cancel_timer(rewind_timer_notes:take(Timer)) =:= false andalso flush(Timer) end,
             rewind_history:add_effect(fun() -> rewind_timer_notes:take(Timer) end, Settle),
-            rewind_monitor:mask(Timer),
+            rewind_masks:add(Timer),
             Left
     end.
 
@@ -160,7 +165,8 @@ read_timer(_, Timer, Options) ->
 
 -spec manner(Options :: term(), [async | info], manner()) -> manner() | false.
 manner([], _, Manner) -> Manner;
-manner([{Key, Flag} | Options], Keys, Manner) when is_boolean(Flag) -> lists:member(Key, Keys) andalso manner(Options, Keys, Manner#{Key := Flag});
+manner([{Key, Flag} | Options], Keys, Manner) when is_boolean(Flag) ->
+    lists:member(Key, Keys) andalso manner(Options, Keys, Manner#{Key := Flag});
 manner(_, _, _) -> false.
 
 -spec answer(cancel_timer | read_timer, reference(), Result, manner()) -> Result | ok.
@@ -175,32 +181,35 @@ answer(Tag, Timer, Result, _) ->
 %% @doc The functions of `timer' that set one.
 -spec schedule(site(), {timer, atom(), list()}) -> {ok, timer:tref()} | {error, term()}.
 schedule(Site, {timer, Function, [Time | Rest] = Arguments}) ->
-    Deed = get(?STATE) =/= undefined andalso deed(Function, Rest),
+    Action = not ?IS_IDLE andalso action(Function, Rest),
     Repeats = Function =:= send_interval orelse Function =:= apply_interval,
-    case Deed of
+    case Action of
         {send, To, _} when Repeats, To =/= self() ->
             %% It has to last as long as its receiver, which only a timer that points there does.
             rewind_effects:report(Site, {timer, Function, length(Arguments)}),
             apply(timer, Function, Arguments);
         _ ->
-            case Deed =/= false andalso deputy() of
+            case Action =/= false andalso step_token() of
                 false ->
                     start(Function, Time, Rest);
-                Deputy ->
-                    Result = start(if Repeats -> apply_interval; true -> apply_after end, Time, [?MODULE, fire, [Deputy, Deed]]),
-                    _ = [rewind_history:add_effect(fun() -> timer:cancel(rewind_timer_notes:take(Timer)) end, none) || {ok, Timer} <- [Result]],
+                Token ->
+                    Setter = if Repeats -> apply_interval; true -> apply_after end,
+                    Result = start(Setter, Time, [?MODULE, fire, [Token, Action]]),
+                    Undo = fun(Timer) -> fun() -> timer:cancel(rewind_timer_notes:take(Timer)) end end,
+                    _ = [rewind_history:add_effect(Undo(Timer), none) || {ok, Timer} <- [Result]],
                     Result
             end
     end.
 
--spec deed(atom(), list()) -> deed() | false.
-deed(Send, [Message]) when Send =:= send_after; Send =:= send_interval -> {send, self(), Message};
-deed(Send, [To, Message]) when Send =:= send_after; Send =:= send_interval ->
-    (is_pid(To) orelse is_atom(To) orelse is_tuple(rewind_send:resolve(To)) orelse is_local_name(To)) andalso {send, To, Message};
-deed(exit_after, [Reason]) -> deed(exit_after, [self(), Reason]);
-deed(exit_after, [Target, Reason]) -> {apply, timer, exit_after, [0, Target, Reason]};
-deed(kill_after, Target) -> deed(exit_after, Target ++ [kill]);
-deed(_, [M, F, A]) -> is_atom(M) andalso is_atom(F) andalso is_list(A) andalso {apply, M, F, A}.
+-spec action(atom(), list()) -> action() | false.
+action(Send, [Message]) when Send =:= send_after; Send =:= send_interval -> {send, self(), Message};
+action(Send, [To, Message]) when Send =:= send_after; Send =:= send_interval ->
+    (is_pid(To) orelse is_atom(To) orelse is_tuple(rewind_address:resolve(To)) orelse is_local_name(To)) andalso
+        {send, To, Message};
+action(exit_after, [Reason]) -> action(exit_after, [self(), Reason]);
+action(exit_after, [Target, Reason]) -> {apply, timer, exit_after, [0, Target, Reason]};
+action(kill_after, Target) -> action(exit_after, Target ++ [kill]);
+action(_, [M, F, A]) -> is_atom(M) andalso is_atom(F) andalso is_list(A) andalso {apply, M, F, A}.
 
 -spec is_local_name(term()) -> boolean().
 is_local_name({Name, Node}) -> is_atom(Name) andalso Node =:= node();
@@ -222,7 +231,8 @@ cancel(Site, Timer) ->
         {_, {timer, Due, Function, Rest} = Again} when Speculative ->
             Left = fun() -> max(0, Due - erlang:monotonic_time(millisecond)) end,
             Cancel = fun() -> timer:cancel(rewind_timer_notes:take(Timer)) end,
-            Undo = fun() -> [rewind_timer_notes:add(Timer, {Real, Again}) || {ok, Real} <- [apply(timer, Function, [Left() | Rest])]] end,
+            Set = fun() -> apply(timer, Function, [Left() | Rest]) end,
+            Undo = fun() -> [rewind_timer_notes:add(Timer, {Real, Again}) || {ok, Real} <- [Set()]] end,
             case Left() > ?MARGIN of
                 true -> rewind_history:add_effect(Undo, none), Cancel();
                 false -> rewind_history:add_effect(none, Cancel), {ok, cancel}
@@ -236,23 +246,23 @@ cancel(Site, Timer) ->
     end.
 
 %% @doc For the worker that has got the message of a timer that was set speculatively.
--spec expired(reference(), {Deputy :: reference(), send_after | start_timer, pid() | atom(), term()}) -> ok.
-expired(_, {Deputy, send_after, To, Message}) -> fire(Deputy, {send, To, Message});
-expired(Timer, {Deputy, start_timer, To, Message}) -> fire(Deputy, {send, To, {timeout, Timer, Message}}).
+-spec expired(reference(), {Token :: reference(), send_after | start_timer, pid() | atom(), term()}) -> ok.
+expired(_, {Token, send_after, To, Message}) -> fire(Token, {send, To, Message});
+expired(Timer, {Token, start_timer, To, Message}) -> fire(Token, {send, To, {timeout, Timer, Message}}).
 
--spec fire(Deputy :: reference(), deed()) -> ok.
-fire(Deputy, {send, To, Message}) ->
-    Send = fun() -> rewind_worker:relay([{To, Message}]) end,
-    case rewind_send:resolve(To) of
+-spec fire(Token :: reference(), action()) -> ok.
+fire(Token, {send, To, Message}) ->
+    Send = fun() -> rewind_relay:send([{To, Message}]) end,
+    case rewind_address:resolve(To) of
         none -> ok;
-        Pid when is_pid(Pid), node(Pid) =:= node() -> act_for(Deputy, Pid, Message, Send);
-        Other -> act_for(Deputy, erlang:phash2(Other, 1 bsl 32), {Other, Message}, Send)
+        Pid when ?IS_LOCAL(Pid) -> act_for(Token, Pid, Message, Send);
+        Other -> act_for(Token, rewind_address:key(Other), {Other, Message}, Send)
     end;
-fire(Deputy, {apply, M, F, A}) ->
+fire(Token, {apply, M, F, A}) ->
     Apply = fun() -> timer:apply_after(0, M, F, A) end,
-    act_for(Deputy, on_commit, Apply, Apply).
+    act_for(Token, on_commit, Apply, Apply).
 
 -spec act_for(reference(), pid() | non_neg_integer() | on_commit, term(), IfStable :: fun(() -> term())) -> ok.
-act_for(Deputy, Target, Body, IfStable) ->
-    _ = rewind_engine:ask({act_for, Deputy, Target, Body}) =:= stable andalso IfStable(),
+act_for(Token, Target, Body, IfStable) ->
+    _ = rewind_query:act_for(Token, Target, Body) =:= stable andalso IfStable(),
     ok.

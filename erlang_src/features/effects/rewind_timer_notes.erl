@@ -13,7 +13,10 @@
 -type timer() :: term().
 %% `cancelled' is for one that runs on until that is stable.
 -type note() ::
-    {Real :: timer(), {erlang, To :: pid() | atom(), Message :: term()} | {timer, Due :: integer(), Function :: atom(), list()}}
+    {
+        Real :: timer(),
+        {erlang, To :: pid() | atom(), Message :: term()} | {timer, Due :: integer(), Function :: atom(), list()}
+    }
     | cancelled.
 
 -spec add(timer(), note()) -> ok.
@@ -34,7 +37,8 @@ find(Timer) ->
 take(Timer) ->
     case get(?TIMERS) of
         {Limit, #{Timer := Note} = Notes} ->
-            _ = if map_size(Notes) =:= 1 -> erase(?TIMERS); true -> put(?TIMERS, {Limit, maps:remove(Timer, Notes)}) end,
+            Rest = maps:remove(Timer, Notes),
+            _ = if map_size(Rest) =:= 0 -> erase(?TIMERS); true -> put(?TIMERS, {Limit, Rest}) end,
             if Note =:= cancelled -> Timer; true -> element(1, Note) end;
         _ ->
             Timer

@@ -54,7 +54,8 @@ core(Forms) ->
 transform(Forms, Options) ->
     %% The other transforms of the source have run already.
     All = [return_errors, rewind_last, {parse_transform, rewind_transform} | Options],
-    case code:ensure_loaded(compile) =:= {module, compile} andalso compile:noenv_forms(lists:map(fun quiet/1, Forms), All) of
+    HasCompiler = code:ensure_loaded(compile) =:= {module, compile},
+    case HasCompiler andalso compile:noenv_forms(lists:map(fun quiet/1, Forms), All) of
         false -> {error, no_compiler};
         {ok, _, Code} -> {ok, Code};
         {error, Errors, _} -> {error, {compile, Errors}}
@@ -76,8 +77,9 @@ options(Beam) ->
             _ -> []
         end,
     Given = proplists:get_value(options, Info, []),
+    Keys = [export_all, tuple_calls, no_auto_import, feature],
     [debug_info | proplists:lookup_all(source, Info)] ++
-        [Option || Option <- Given, Key <- [export_all, tuple_calls, no_auto_import, feature], proplists:is_defined(Key, [Option])].
+        [Option || Option <- Given, Key <- Keys, proplists:is_defined(Key, [Option])].
 
 %% Documentation and Elixir's own chunks describe the source, so they still hold.
 -spec carry_over(Original :: binary(), binary()) -> binary().

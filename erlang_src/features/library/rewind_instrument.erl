@@ -18,7 +18,8 @@ module(Module) ->
 
 -spec instrument(module()) -> result().
 instrument(Module) ->
-    case code:ensure_loaded(Module) =:= {module, Module} andalso {erlang:function_exported(Module, ?MARK, 0), code:which(Module)} of
+    IsThere = code:ensure_loaded(Module) =:= {module, Module},
+    case IsThere andalso {erlang:function_exported(Module, ?MARK, 0), code:which(Module)} of
         false -> {error, not_found};
         {true, _} -> ok;
         {_, preloaded} -> {error, sticky};
@@ -76,25 +77,28 @@ manage_running(Module) ->
     Exports = fun(Function, Arity) -> erlang:function_exported(Module, Function, Arity) end,
     IsServer = Exports(handle_call, 3) andalso not Exports(callback_mode, 0),
     Running = [Pid || IsServer orelse Exports(callback_mode, 0), Pid <- processes(), was_started_on(Module, Pid)],
-    Deadline = rewind_receive:deadline(?PATIENCE),
+    Deadline = rewind_deadline:from_now(?PATIENCE),
     case [Pid || Pid <- Running, not (IsServer andalso manage(Module, Pid, Deadline)), is_process_alive(Pid)] of
         [] -> ok;
-        Left -> logger:warning("~p is instrumented, but ~0p started before that, and may be outsiders until restarted", [Module, Left])
+        Left ->
+            logger:warning(
+                "~p is instrumented, but ~0p started before that, and may be outsiders until restarted", [Module, Left]
+            )
     end.
 
 -spec was_started_on(module(), pid()) -> boolean().
 was_started_on(Module, Pid) ->
-    proc_lib:translate_initial_call(Pid) =:= {Module, init, 1} andalso rewind_engine:ask({role, Pid}) =/= server.
+    proc_lib:translate_initial_call(Pid) =:= {Module, init, 1} andalso rewind_query:role(Pid) =/= server.
 
 %% The fun runs in the server, between two callbacks. A server that is busy for now still runs it later.
--spec manage(module(), pid(), rewind_receive:deadline()) -> boolean().
+-spec manage(module(), pid(), rewind_deadline:t()) -> boolean().
 manage(Module, Pid, Deadline) ->
     Manage = fun(State) ->
-        _ = get(?GAP) =:= undefined andalso rewind_behaviour:manage(element(2, process_info(self(), parent))),
-        put(?GAP, Module),
+        _ = rewind_role:is_behaviour() orelse rewind_role:manage(element(2, process_info(self(), parent))),
+        rewind_role:between_callbacks(Module),
         State
     end,
-    try Pid =/= self() andalso {sys:replace_state(Pid, Manage, rewind_receive:remaining(Deadline))} of
+    try Pid =/= self() andalso {sys:replace_state(Pid, Manage, rewind_deadline:remaining(Deadline))} of
         Result -> Result =/= false
     catch
         exit:_ -> false

@@ -4,15 +4,15 @@
 %% wrapper then serves posts and redelivered messages itself.
 -module(rewind_behaviour).
 
--export([starting/1, init/2, manage/1, arrive/1, next/2, close_callback/1, finish/1]).
--export([is_wrapped/1, terminating/1, resign/1]).
+-export([starting/1, init/2, serve/3, arrive/1, next/2, close_callback/1, yield/0, finish/1]).
+-export([is_wrapped/1, quit/1, terminating/1]).
 
 -include("../../rewind_runtime.hrl").
 
 %% @doc Whether this call of `Module:init/1' is the engine's.
 -spec starting(module()) -> boolean().
 starting(Module) ->
-    get(?GAP) =:= undefined andalso get('$initial_call') =:= {Module, init, 1} andalso
+    not rewind_role:is_behaviour() andalso get('$initial_call') =:= {Module, init, 1} andalso
         case process_info(self(), current_stacktrace) of
             {_, [_, _, {Engine, init_it, _, _} | _]} -> Engine =:= gen_server orelse Engine =:= gen_statem;
             %% Where the caller cannot be seen, the initial call has to do.
@@ -28,8 +28,8 @@ is_wrapped(Module) ->
 -spec init(module(), term()) -> term().
 init(Module, Argument) ->
     {parent, Parent} = process_info(self(), parent),
-    Point = rewind_spawn:adopt(Parent),
-    manage(Parent),
+    Point = rewind_proc_lib:adopt(Parent, none),
+    rewind_role:manage(Parent),
     rewind_record:declare(Module),
     Init = fun() ->
         rewind_stack:protect(fun() -> Module:init(Argument) end, fun(Outcome) ->
@@ -39,98 +39,103 @@ init(Module, Argument) ->
         end)
     end,
     try
-        rewind_spawn:begin_at(server, Point, Init)
+        rewind_child:begin_at(server, Point, Init)
     after
-        put(?GAP, Module),
+        rewind_role:between_callbacks(Module),
         %% The engine will not call back before the next message.
-        _ = get(?STATE) =:= undefined orelse (self() ! {?WAKE, 0})
+        _ = ?IS_IDLE orelse (self() ! {?WAKE, 0})
     end.
 
-%% @doc Makes the calling process a managed behaviour, in the middle of a callback.
--spec manage(Parent :: term()) -> ok.
-manage(Parent) ->
-    {links, Links} = process_info(self(), links),
-    _ = lists:member(Parent, Links) andalso put(?PARENT, Parent),
-    put(?GAP, false),
-    erase(?RECEIVER),
-    ok = rewind_engine:run({role, server}).
+%% @doc Between two callbacks, consumes the post that a wake-up announces, if there is nothing else
+%% to attend to. `State' is the behaviour's, and `Resume' goes on from here.
+-spec serve(rewind_engine:post_id(), State :: term(), Resume :: rewind_stack:action()) -> {message, term()} | none.
+serve(Id, State, Resume) ->
+    case (?IS_IDLE orelse rewind_course:is_plain() andalso rewind_stash:is_empty()) andalso rewind_engine:serve(Id) of
+        {{_, From, direct, Message}, Point, Floor} ->
+            Receipt = {received, #post{id = Id, from = From, kind = direct, message = Message}, first},
+            Entries = if Point =:= none -> [Receipt]; true -> [point(Point, State, Resume), Receipt] end,
+            rewind_stash:note_wake_up(Id),
+            rewind_undo:settle(rewind_history:advance(Floor, Entries)),
+            {message, Message};
+        _ ->
+            none
+    end.
+
+-spec point(rewind_engine:point(), State :: term(), rewind_stack:action()) -> #point{}.
+point(Id, State, Resume) ->
+    rewind_tracer:watch(),
+    Place = #place{context = server, frames = [], resumable = true},
+    Dictionary = [rewind_role:callback_state_entry(State) | rewind_dictionary:snapshot()],
+    #point{id = Id, place = Place, action = Resume, dictionary = Dictionary, transactions = [], drop = none}.
 
 %% @doc Takes over a message that the engine has received, and catches up with rollbacks. What is
 %% due is then in the stash, in order.
 -spec arrive(term()) -> ok.
 arrive({?WAKE, Id}) ->
-    rewind_history:absorb(),
-    make_due(Id),
-    rewind_history:guard_resuming();
+    rewind_sync:absorb(),
+    _ = ?IS_IDLE orelse rewind_stash:make_due(Id),
+    rewind_sync:guard_going_back();
 arrive(Message) ->
     %% The engine would not pass on the exit signal of the process that it takes for its parent.
-    _ = is_for_engine(Message) andalso erase(?PARENT),
+    _ = is_for_engine(Message) andalso rewind_role:forget_parent(),
     {Items, []} = rewind_tracking:admit(#bare{message = Message, unread = true}, []),
-    #state{stash = Stash} = State = rewind_state:read(),
-    rewind_state:write(State#state{stash = Stash ++ Items}),
-    rewind_history:absorb(),
-    rewind_history:guard_resuming().
-
-%% A post's wake-up is behind every bare message that its sender sent before it.
--spec make_due(non_neg_integer()) -> ok.
-make_due(Upto) ->
-    case get(?STATE) of
-        #state{stash = Stash, view = View, woken = Before} = State ->
-            %% From the first post whose wake-up is still to come, the rest can wait for that.
-            Woken = max(Before, Upto),
-            {Front, Rest} = lists:splitwith(fun(#post{id = Id}) -> Id =< Woken end, View),
-            {Due, Later} = lists:partition(fun(#post{id = Id}) -> Id =< Upto end, Front),
-            rewind_state:write(State#state{stash = Stash ++ Due, view = Later ++ Rest, woken = Woken});
-        undefined ->
-            ok
-    end.
+    rewind_stash:append(Items),
+    rewind_sync:absorb(),
+    rewind_sync:guard_going_back().
 
 %% @doc Consumes the next message that is due, between two callbacks. `Resume' goes on from here.
 %% A message that only the real engine understands is put back in the mailbox for it.
 -spec next(#place{}, rewind_stack:action()) -> {message, term()} | {stop, Reason :: term()} | none.
 next(Place, Resume) ->
-    case rewind_state:read() of
-        #state{stash = [#bare{message = ?TRACKED} = Bare | Stash]} = State ->
-            rewind_state:write(State#state{stash = Stash}),
-            _ = rewind_state:is_speculative() andalso rewind_history:add({received, Bare, first}),
+    case rewind_stash:stash() of
+        [vacancy | Stash] ->
+            rewind_stash:set_stash(Stash),
+            _ = rewind_history:is_speculative() andalso rewind_history:add_receipt(vacancy, first),
             next(Place, Resume);
-        #state{stash = [#bare{unread = true} = Bare | Stash]} ->
+        [#bare{unread = true} = Bare | Stash] ->
             {Items, Rest} = rewind_tracking:admit(Bare, Stash),
-            rewind_state:write((rewind_state:read())#state{stash = Items ++ Rest}),
+            rewind_stash:set_stash(Items ++ Rest),
             next(Place, Resume);
-        #state{stash = [#bare{message = Message} = Bare | Stash]} = State ->
-            rewind_state:write(State#state{stash = Stash}),
+        [#bare{message = Message} = Bare | Stash] ->
+            rewind_stash:set_stash(Stash),
             case is_for_engine(Message) of
                 true ->
                     self() ! Message,
                     next(Place, Resume);
                 false ->
-                    rewind_mailbox:consume_bare(Bare, first),
-                    case rewind_mailbox:is_visible(Bare, rewind_state:read()) of
+                    rewind_consume:bare(Bare, first),
+                    case rewind_mailbox:is_visible(Bare) of
                         true -> {message, Message};
                         false -> next(Place, Resume)
                     end
             end;
-        #state{stash = [#post{} = Post | Stash], view = View} = State ->
-            case rewind_mailbox:is_visible(Post, State) orelse rewind_link:fatal(State#state{stash = [Post], view = []}) of
+        [#post{} = Post | Stash] ->
+            case rewind_mailbox:is_visible(Post) orelse rewind_stash:fatal_signal([Post]) of
                 none ->
-                    rewind_state:write(State#state{stash = Stash, view = [Post | View]}),
+                    rewind_stash:set_stash(Stash),
+                    rewind_stash:set_view([Post | rewind_stash:view()]),
                     next(Place, Resume);
                 Visible ->
-                    case rewind_mailbox:consume(Post, first, Place, Resume, none) of
+                    case rewind_consume:post(Post, first, Place, Resume, none) of
                         retry -> next(Place, Resume);
                         _ when Visible =:= true -> interpret(Post#post.message);
                         _ -> rewind_ending:die(element(3, Post#post.message))
                     end
             end;
-        #state{stash = []} = State ->
-            rewind_state:release(State),
+        [] ->
+            rewind_sync:release(),
             none
     end.
 
+%% @doc Ends a turn.
+-spec yield() -> ok.
+yield() ->
+    _ = rewind_role:take_callback_state(),
+    rewind_sync:release().
+
 -spec is_for_engine(term()) -> boolean().
 is_for_engine({system, _, _}) -> true;
-is_for_engine({'EXIT', From, _}) -> is_pid(From) andalso From =:= get(?PARENT);
+is_for_engine({'EXIT', From, _}) -> rewind_role:is_parent(From);
 is_for_engine(_) -> false.
 
 -spec interpret(term()) -> {message, term()} | {stop, term()}.
@@ -154,7 +159,7 @@ close_callback(Outcome) ->
             try
                 _ = LeftOpen andalso rewind_error:raise(left_open),
                 %% Its checkpoint may have failed without its noticing.
-                rewind_history:guard(),
+                rewind_sync:guard(),
                 Outcome
             catch
                 error:Reason:Stack -> {error, Reason, Stack}
@@ -171,12 +176,13 @@ finish(Reason) ->
 %% Tracks what it can of the stash, past its first `Old' items, and gives all the callers there.
 -spec track_stashed(Old :: non_neg_integer()) -> [pid()].
 track_stashed(Old) ->
-    {Before, New} = lists:split(Old, (rewind_state:read())#state.stash),
+    {Before, New} = lists:split(Old, rewind_stash:stash()),
     Looked = admit_all(New),
-    rewind_state:release((rewind_state:read())#state{stash = Before ++ Looked}),
-    [Caller || #bare{message = {'$gen_call', {Caller, _}, _}} <- New, is_pid(Caller), node(Caller) =:= node()].
+    rewind_stash:set_stash(Before ++ Looked),
+    rewind_sync:release(),
+    [Caller || #bare{message = {'$gen_call', {Caller, _}, _}} <- New, ?IS_LOCAL(Caller)].
 
--spec admit_all([#bare{} | #post{}]) -> [#bare{} | #post{}].
+-spec admit_all([rewind_mailbox:item()]) -> [rewind_mailbox:item()].
 admit_all([]) ->
     [];
 admit_all([Item | Behind]) ->
@@ -187,9 +193,8 @@ admit_all([Item | Behind]) ->
 %% since the checkpoint that the end waits for may be blocked on it.
 -spec linger() -> term().
 linger() ->
-    Parent = get(?PARENT),
     Match = fun
-        ({'EXIT', From, _}) -> is_pid(From) andalso From =:= Parent;
+        ({'EXIT', From, _}) -> rewind_role:is_parent(From);
         ({'$gen_call', _, _}) -> true;
         (_) -> false
     end,
@@ -197,17 +202,17 @@ linger() ->
         {ok, {'EXIT', _, _} = Order, _} ->
             rewind_engine:unpark(),
             self() ! Order,
-            _ = rewind_engine:run(quit),
-            rewind_history:absorb(),
-            rewind_history:guard_resuming(),
+            _ = rewind_engine:quit(),
+            rewind_sync:absorb(),
+            rewind_sync:guard_going_back(),
             stop;
         {ok, Call, Skipped} ->
             rewind_engine:unpark(),
-            #state{stash = Stash} = State = rewind_state:read(),
-            rewind_state:write(State#state{stash = Stash ++ rewind_redelivery:drain(Skipped) ++ [#bare{message = Call, unread = true}]}),
-            [rewind_engine:run({notice, self(), Caller, noproc}) || Caller <- track_stashed(length(Stash))];
+            Old = length(rewind_stash:stash()),
+            rewind_stash:append(rewind_mailbox:drain(Skipped) ++ [#bare{message = Call, unread = true}]),
+            [rewind_engine:notice_late(Caller) || Caller <- track_stashed(Old)];
         woken ->
-            rewind_nif:unpark(get(?HANDLE));
+            rewind_engine:woken();
         false ->
             news
     end.
@@ -216,47 +221,38 @@ linger() ->
 %% speculatively entered its loop.
 -spec terminating(term()) -> {ok, term()} | none.
 terminating(State) ->
-    put(?GAP, false),
+    rewind_role:in_callback(),
     Stable =
-        case get(?STATE) =/= undefined andalso quit() andalso erase(?BEFORE) of
+        case not ?IS_IDLE andalso quit() andalso rewind_role:take_callback_state() of
             false -> {ok, State};
             {Before} -> {ok, Before};
             undefined -> none
         end,
-    stop_wakes(receiver),
-    rewind_mailbox:flush(),
+    rewind_role:stop_wake_ups(receiver),
+    rewind_sync:hand_back(),
     Stable.
-
-%% @doc The process is no longer a managed behaviour.
--spec resign(unknown | receiver) -> ok.
-resign(Role) ->
-    _ = [erase(Key) || Key <- [?GAP, ?PARENT, ?STATEM, ?RECEIVER]],
-    stop_wakes(Role).
-
--spec stop_wakes(unknown | receiver) -> ok.
-stop_wakes(Role) ->
-    ok = rewind_engine:run({role, Role}),
-    flush_wakes().
-
--spec flush_wakes() -> ok.
-flush_wakes() ->
-    receive
-        {?WAKE, _} -> flush_wakes()
-    after 0 -> ok
-    end.
 
 %% For a behaviour that has to stop now: loses the checkpoints that it takes part in, and
 %% restores its dictionary. True if that has undone anything.
 -spec quit() -> boolean().
 quit() ->
-    _ = rewind_engine:run(quit),
-    rewind_history:absorb(),
-    case rewind_state:read() of
-        #state{resuming = {#point{dictionary = Dictionary, drop = Drop}, _}} = State ->
-            rewind_dictionary:restore(Dictionary),
-            rewind_state:release(State#state{resuming = none, failure = none, transactions = []}),
+    _ = rewind_engine:quit(),
+    rewind_sync:absorb(),
+    case rewind_course:destination() of
+        {#point{drop = Drop}, _} ->
+            rewind_course:give_up(),
+            rewind_sync:recover(),
             _ = Drop =:= none orelse Drop(),
             true;
-        #state{} ->
+        none ->
             false
+    end.
+
+%% @doc A turn that loses the checkpoints that the behaviour takes part in. It gives `Unchanged' if that undoes nothing.
+-spec quit(Unchanged :: term()) -> rewind_stack:action().
+quit(Unchanged) ->
+    fun(_) ->
+        _ = rewind_engine:quit(),
+        rewind_sync:catch_up(),
+        Unchanged
     end.

@@ -14,11 +14,14 @@
 %% How long an idle caller waits for a stable reply before it asks the engine for a speculative one.
 -define(GRACE, 1).
 
--compile({inline, [tag/2]}).
+-compile({inline, [tag/2, await/2]}).
 
 -type original() :: {module(), atom(), Arguments :: list()}.
 
--type queued() :: {rewind_nif:post_id(), Period :: pos_integer(), NextLook :: rewind_receive:deadline()}.
+-type queued() :: {rewind_engine:post_id(), Period :: pos_integer(), NextLook :: rewind_deadline:t()}.
+
+%% The restore point that the engine has made for a reply that it hands over, and that post.
+-type handed() :: none | {rewind_engine:point(), rewind_engine:post_id(), From :: pid()}.
 
 -record(call, {
     site :: rewind_effects:site(),
@@ -28,7 +31,7 @@
     label :: atom(),
     request :: term(),
     timeout :: timeout(),
-    deadline :: rewind_receive:deadline() | unset,
+    deadline = unset :: rewind_deadline:t() | unset,
     queued = none :: none | queued(),
     %% The callee had ended before the call began.
     late = false :: boolean(),
@@ -42,20 +45,18 @@
 
 %% @doc Does what `Original' does, which is to call `Server'.
 -spec call(rewind_effects:site(), original(), term(), Label :: atom(), Request :: term(), term()) -> term().
-call(Site, Original, Server, Label, Request, Timeout) when
-    Timeout =:= infinity; is_integer(Timeout), Timeout >= 0, Timeout =< 16#FFFFFFFF
-->
-    case rewind_callee:where(Server) of
-        Pid when is_pid(Pid), node(Pid) =:= node(), Pid =/= self() ->
-            case get(?STATE) of
-                undefined -> plain(Site, Original, Pid, Label, Request, Timeout);
-                #state{untracked = true} -> outside(Site, Original, Pid);
-                #state{} -> speculate(new(Site, Original, Pid, Label, Request, Timeout))
+call(Site, Original, Server, Label, Request, Timeout) when ?IS_TIMEOUT(Timeout) ->
+    case if is_pid(Server) -> Server; true -> rewind_address:server(Server) end of
+        Pid when ?IS_LOCAL(Pid), Pid =/= self() ->
+            case ?IS_IDLE orelse {untracked, rewind_course:is_untracked()} of
+                true -> plain(Site, Original, Pid, Label, Request, Timeout);
+                {_, true} -> outside(Site, Original, Pid);
+                {_, false} -> speculate(new(Site, Original, Pid, Label, Request, Timeout))
             end;
         Nobody when Nobody =:= undefined; Nobody =:= self() ->
             original(Original);
         Remote ->
-            case is_alive() andalso rewind_cluster:is_remote(Remote) andalso not (rewind_state:read())#state.untracked of
+            case is_alive() andalso rewind_address:is_remote(Remote) andalso not rewind_course:is_untracked() of
                 true -> remote(new(Site, Original, Remote, Label, Request, Timeout));
                 false -> outside(Site, Original, Remote)
             end
@@ -65,11 +66,11 @@ call(_, Original, _, _, _, _) ->
 
 -spec new(rewind_effects:site(), original(), pid() | {atom(), node()}, atom(), term(), timeout()) -> #call{}.
 new(Site, Original, To, Label, Request, Timeout) ->
-    #call{site = Site, original = Original, pid = To, label = Label, request = Request, timeout = Timeout, deadline = unset}.
+    #call{site = Site, original = Original, pid = To, label = Label, request = Request, timeout = Timeout}.
 
 -spec entered(Alias :: reference(), #call{}) -> #call{}.
 entered(Alias, Call) ->
-    Call#call{entry = rewind_nif:own_alias(Alias)}.
+    Call#call{entry = rewind_query:own_alias(Alias)}.
 
 -spec original(original()) -> term().
 original({Module, Function, Arguments}) ->
@@ -77,7 +78,7 @@ original({Module, Function, Arguments}) ->
 
 -spec outside(rewind_effects:site(), original(), term()) -> term().
 outside(Site, {_, Function, _} = Original, Server) ->
-    _ = get(?STATE) =:= undefined orelse begin
+    _ = ?IS_IDLE orelse begin
         rewind_effects:report(Site, {Function, Server}),
         rewind_send:let_through(Server)
     end,
@@ -93,46 +94,31 @@ tag(Monitor, _) -> [alias | Monitor].
 plain(Site, Original, Pid, Label, Request, Timeout) ->
     Monitor = monitor(process, Pid, if Timeout =:= infinity -> []; true -> [{alias, demonitor}] end),
     Pid ! {Label, {self(), tag(Monitor, Timeout)}, Request},
-    receive
-        {[alias | Monitor], Reply} ->
+    case await(Monitor, if Timeout =:= 0 -> 0; true -> ?GRACE end) of
+        {reply, Reply} ->
             demonitor(Monitor, [flush]),
             Reply;
-        {Monitor, Reply} ->
-            demonitor(Monitor, [flush]),
-            Reply;
-        {'DOWN', Monitor, _, _, Reason} ->
-            down(Monitor, new(Site, Original, Pid, Label, Request, Timeout), Reason)
-    after if Timeout =:= 0 -> 0; true -> ?GRACE end ->
-        Left = if Timeout =:= infinity -> infinity; true -> max(0, Timeout - ?GRACE) end,
-        overdue(Monitor, entered(Monitor, new(Site, Original, Pid, Label, Request, Left)))
+        {down, Reason} ->
+            down(Monitor, new(Site, Original, Pid, Label, Request, Timeout), Reason);
+        timeout ->
+            Left = if Timeout =:= infinity -> infinity; true -> max(0, Timeout - ?GRACE) end,
+            Call = entered(Monitor, new(Site, Original, Pid, Label, Request, Left)),
+            case rewind_engine:park(Monitor) of
+                true -> parked(Monitor, Call);
+                false -> again(Monitor, Call)
+            end
     end.
 
--spec overdue(reference(), #call{}) -> term().
-overdue(Monitor, #call{timeout = Timeout} = Call) ->
-    Handle = rewind_engine:handle(),
-    case rewind_nif:park(Handle, Monitor) of
-        true ->
-            receive
-                {[alias | Monitor], Reply} ->
-                    rewind_engine:unpark(),
-                    demonitor(Monitor, [flush]),
-                    Reply;
-                {Monitor, Reply} ->
-                    rewind_engine:unpark(),
-                    demonitor(Monitor, [flush]),
-                    Reply;
-                {'DOWN', Monitor, _, _, Reason} ->
-                    rewind_engine:unpark(),
-                    down(Monitor, Call, Reason);
-                {?WAKE, Monitor} ->
-                    _ = rewind_nif:unpark(Handle),
-                    again(Monitor, Call)
-            after Timeout ->
-                rewind_engine:unpark(),
-                expire(Monitor, Call)
-            end;
-        false ->
-            again(Monitor, Call)
+%% The one place where a call waits. Only a parked caller is woken, or handed its reply.
+-spec await(reference(), timeout()) -> {reply | down, term()} | {handed, handed(), Reply :: term()} | woken | timeout.
+await(Monitor, Timeout) ->
+    receive
+        {[alias | Monitor], Reply} -> {reply, Reply};
+        {Monitor, Reply} -> {reply, Reply};
+        {'DOWN', Monitor, _, _, Reason} -> {down, Reason};
+        {?WAKE, Monitor, Point, Reply} -> {handed, Point, Reply};
+        {?WAKE, Monitor} -> woken
+    after Timeout -> timeout
     end.
 
 -spec remote(#call{}) -> term().
@@ -140,9 +126,10 @@ remote(#call{pid = To} = Fresh) ->
     Monitor = monitor(process, To, [{alias, demonitor}]),
     Call = entered(Monitor, Fresh),
     Message = {Call#call.label, {self(), [alias | Monitor]}, Call#call.request},
-    case get(?STATE) =/= undefined andalso guarded(Monitor, fun() -> rewind_cluster:call(To, Monitor, Message, Call#call.timeout) end) of
+    Export = fun() -> rewind_remote:call(To, Monitor, Message, Call#call.timeout) end,
+    case not ?IS_IDLE andalso guarded(Monitor, Export) of
         ok ->
-            look(Monitor, Call#call{late = is_map_key(To, (rewind_state:read())#state.ended)});
+            look(Monitor, Call#call{late = rewind_stash:end_of(To) =/= none});
         outsider ->
             finish(Monitor, Call, ?OUTSIDER);
         unreachable ->
@@ -154,7 +141,7 @@ remote(#call{pid = To} = Fresh) ->
 
 -spec speculate(#call{}) -> term().
 speculate(#call{pid = Pid} = Fresh) ->
-    ?RECORD(at(Fresh#call.site)),
+    ?RECORD(rewind_record:at(Fresh#call.site)),
     Monitor = monitor(process, Pid, [{alias, demonitor}]),
     Call = entered(Monitor, Fresh),
     Message = {Call#call.label, {self(), [alias | Monitor]}, Call#call.request},
@@ -168,15 +155,15 @@ speculate(#call{pid = Pid} = Fresh) ->
         {{queued, Id}, false} ->
             look(Monitor, Call#call{queued = queued(Id, ?FIRST_LOOK)});
         {ended, _} ->
-            _ = rewind_engine:run({notice, Pid, self()}),
+            _ = rewind_engine:notice(Pid, self()),
             again(Monitor, Call#call{late = true});
         stable ->
             Pid ! Message,
             look(Monitor, Call);
         {outsider, _} ->
             demonitor(Monitor, [flush]),
-            rewind_history:sync(),
-            case rewind_state:is_speculative() andalso is_process_alive(Pid) of
+            rewind_sync:catch_up(),
+            case rewind_history:is_speculative() andalso is_process_alive(Pid) of
                 true -> outside(Call#call.site, Call#call.original, Pid);
                 false -> original(Call#call.original)
             end
@@ -184,12 +171,12 @@ speculate(#call{pid = Pid} = Fresh) ->
 
 -spec post(pid(), term(), reference()) -> term().
 post(Pid, Message, Monitor) ->
-    Request = {call, Pid, Message, Monitor},
+    Request = fun() -> rewind_engine:call(Pid, Message, Monitor) end,
     try
-        case rewind_history:step(Request) of
+        case rewind_sync:step(Request) of
             {outsider, _} = Outsider ->
                 case rewind_callee:is_managed(Pid) of
-                    true -> rewind_history:step(Request);
+                    true -> rewind_sync:step(Request);
                     false -> Outsider
                 end;
             Result ->
@@ -227,14 +214,14 @@ again(Monitor, Call) ->
 
 -spec sync(reference(), #call{}) -> #call{}.
 sync(Monitor, #call{stashed = Stashed} = Call) ->
-    #state{stash = Before} = rewind_state:read(),
-    guarded(Monitor, fun rewind_history:sync/0),
-    Call#call{stashed = Stashed orelse (rewind_state:read())#state.stash =/= Before}.
+    Before = rewind_stash:stash(),
+    guarded(Monitor, fun rewind_sync:catch_up/0),
+    Call#call{stashed = Stashed orelse rewind_stash:stash() =/= Before}.
 
 -spec look(reference(), #call{}) -> term().
 look(Monitor, #call{pid = Pid} = Call) ->
-    #state{stash = Stash, view = View, ended = Ended} = rewind_state:read(),
-    case reply_in(Monitor, if Call#call.stashed -> Stash ++ View; true -> View end) of
+    End = rewind_stash:end_of(Pid),
+    case reply_in(Monitor, if Call#call.stashed -> rewind_stash:items(); true -> rewind_stash:view() end) of
         #post{message = {_, Reply}} = Post ->
             take(Monitor, Call, Post, {reply, Reply});
         #bare{message = Message} ->
@@ -243,8 +230,8 @@ look(Monitor, #call{pid = Pid} = Call) ->
                 {_, Reply} -> finish(Monitor, Call, Reply);
                 {_, _, _, _, Reason} -> give_up(Monitor, Call, Reason)
             end;
-        none when is_map_key(Pid, Ended) ->
-            #{Pid := {Id, Reason}} = Ended,
+        none when End =/= none ->
+            {Id, Reason} = End,
             receive
                 {[alias | Monitor], Reply} -> finish(Monitor, Call, Reply);
                 {Monitor, Reply} -> finish(Monitor, Call, Reply)
@@ -253,7 +240,9 @@ look(Monitor, #call{pid = Pid} = Call) ->
                 take(Monitor, Call, Post, {exit, case is_late(Call) of true -> noproc; false -> Reason end})
             end;
         none ->
-            case rewind_link:fatal_in_call() of
+            %% An owner gets the reply first: if the call fails for the same end, its rollback saves it.
+            IsOwner = rewind_course:has_opened() orelse rewind_course:transactions() =/= [],
+            case if IsOwner -> none; true -> rewind_stash:fatal_signal() end of
                 none -> block(Monitor, Call, if node(Pid) =:= node() -> Pid; true -> 'receive' end);
                 #post{message = {_, _, Reason}} = Signal -> take(Monitor, Call, Signal, {signal, Reason})
             end
@@ -261,14 +250,14 @@ look(Monitor, #call{pid = Pid} = Call) ->
 
 %% That end may have been undone since, and this one be the call's own doing.
 -spec is_late(#call{}) -> boolean().
-is_late(#call{late = true, pid = Pid}) when is_pid(Pid), node(Pid) =:= node() -> rewind_engine:run({unread, Pid}) =:= true;
+is_late(#call{late = true, pid = Pid}) when ?IS_LOCAL(Pid) -> rewind_engine:is_unread(Pid) =:= true;
 is_late(#call{late = Late}) -> Late.
 
--spec reply_in(reference(), [#bare{} | #post{}]) -> #bare{} | #post{} | none.
+-spec reply_in(reference(), [rewind_mailbox:item()]) -> #bare{} | #post{} | none.
 reply_in(_, []) ->
     none;
 reply_in(Monitor, [Item | Items]) ->
-    case is_reply(Monitor, rewind_mailbox:message(Item)) of
+    case Item =/= vacancy andalso is_reply(Monitor, ?MESSAGE(Item)) of
         true -> Item;
         false -> reply_in(Monitor, Items)
     end.
@@ -285,15 +274,16 @@ is_reply(_, _) -> false.
 -spec take(reference(), #call{}, #post{}, result()) -> term().
 take(Monitor, #call{place = Place} = Call, Post, Result) ->
     Resume = fun(Back) -> resume(Monitor, Call, Back) end,
-    case guarded(Monitor, fun() -> rewind_mailbox:consume(Post, none, Place, Resume, fun() -> drop(Monitor) end) end) of
+    Consume = fun() -> rewind_consume:post(Post, none, Place, Resume, fun() -> drop(Monitor) end) end,
+    case guarded(Monitor, Consume) of
         consumed ->
             demonitor(Monitor, [flush]),
             deliver(Result, Call);
         restore_point ->
-            rewind_monitor:mask(Monitor),
+            rewind_masks:add(Monitor),
             deliver(Result, Call);
         needs_place ->
-            rewind_stack:capture(fun(Here) -> take(Monitor, Call#call{place = Here}, Post, Result) end);
+            rewind_driver:capture(fun(Here) -> take(Monitor, Call#call{place = Here}, Post, Result) end);
         retry ->
             look(Monitor, Call#call{stashed = true});
         {wait, Segment} ->
@@ -302,7 +292,7 @@ take(Monitor, #call{place = Place} = Call, Post, Result) ->
 
 -spec drop(reference()) -> ok.
 drop(Monitor) ->
-    rewind_monitor:remove(Monitor),
+    rewind_discard:remove_monitor(Monitor),
     rewind_discard:about([{from, Monitor}]).
 
 -spec resume(reference(), #call{}, #place{}) -> term().
@@ -313,7 +303,7 @@ resume(Monitor, #call{deadlocks = Deadlocks} = Earlier, #place{cause = Cause} = 
     Count = if Cause =:= deadlock -> Deadlocks + 1; true -> Deadlocks end,
     again(Monitor, Earlier#call{deadline = unset, late = false, stashed = true, place = Place, deadlocks = Count}).
 
--spec block(reference(), #call{}, rewind_nif:why()) -> term().
+-spec block(reference(), #call{}, rewind_engine:why()) -> term().
 block(Monitor, Call, Why) ->
     %% Under a stream of wake-ups it may never wait for long enough to find that its time is up.
     case times(Call) of
@@ -329,48 +319,51 @@ block(Monitor, Call, Why) ->
 %% The clock is read only when a wait is interrupted, so a timeout may take up to twice as long.
 -spec times(#call{}) -> {UntilTimeout :: timeout(), UntilNextLookOrTimeout :: timeout()}.
 times(#call{deadline = Deadline, timeout = Timeout, queued = Queued}) ->
-    Left = if Deadline =:= unset -> Timeout; true -> rewind_receive:remaining(Deadline) end,
-    {Left, case Queued of none -> Left; {_, _, NextLook} -> min(Left, rewind_receive:remaining(NextLook)) end}.
+    Left = if Deadline =:= unset -> Timeout; true -> rewind_deadline:remaining(Deadline) end,
+    {Left, case Queued of none -> Left; {_, _, NextLook} -> min(Left, rewind_deadline:remaining(NextLook)) end}.
 
 -spec parked(reference(), #call{}) -> term().
 parked(Monitor, #call{pid = Pid} = Call) ->
     {Left, Wait} = times(Call),
-    receive
-        {?WAKE, Monitor, Point, Reply} ->
+    case await(Monitor, Wait) of
+        {handed, Point, Reply} ->
             handed(Monitor, Call, Point, Reply);
-        {?WAKE, Monitor} ->
-            _ = rewind_nif:unpark(get(?HANDLE)),
+        woken ->
+            _ = rewind_engine:woken(),
             Synced = sync(Monitor, Call),
-            case reply_in(Monitor, (rewind_state:read())#state.view) of
+            case reply_in(Monitor, rewind_stash:view()) of
                 none -> look(Monitor, timed(Synced));
                 _ -> look(Monitor, Synced)
             end;
-        {[alias | Monitor], Reply} ->
-            answered(Monitor, Call, Reply);
-        {Monitor, Reply} ->
-            answered(Monitor, Call, Reply);
-        {'DOWN', Monitor, _, _, Reason} ->
+        {reply, _} = Reply ->
             rewind_engine:unpark(),
-            %% The engine may hear of the death later than this, and it decides what is lost.
-            ok = if node(Pid) =:= node() -> rewind_nif:ask_dirty({gone, Pid}); true -> rewind_cluster:gone(Pid, Reason) end,
-            receive
-                {?WAKE, Monitor, Point, Reply} -> handed(Monitor, Call, Point, Reply)
-            after 0 -> down(Monitor, Call, Reason)
-            end
-    after Wait ->
-        rewind_engine:unpark(),
-        elapsed(Monitor, Call, Left, Wait)
+            unless_handed(Monitor, Call, Reply);
+        {down, Reason} = Down ->
+            rewind_engine:unpark(),
+            %% The engine decides what is lost.
+            ok = if node(Pid) =:= node() -> rewind_query:gone(Pid); true -> rewind_remote:gone(Pid, Reason) end,
+            unless_handed(Monitor, Call, Down);
+        timeout ->
+            rewind_engine:unpark(),
+            elapsed(Monitor, Call, Left, Wait)
     end.
 
 -spec elapsed(reference(), #call{}, Left :: timeout(), Waited :: non_neg_integer()) -> term().
 elapsed(Monitor, Call, Left, Waited) ->
     Still = requeue(Call, if Left =:= infinity -> infinity; true -> Left - Waited end),
+    unless_handed(Monitor, Call, if Waited =:= Left -> timeout; true -> {queued, Still} end).
+
+%% The engine may have handed a reply over before the caller was unparked, and has then counted that one.
+-spec unless_handed(reference(), #call{}, {reply | down, term()} | {queued, none | queued()} | timeout) -> term().
+unless_handed(Monitor, Call, Otherwise) ->
     receive
         {?WAKE, Monitor, Point, Reply} -> handed(Monitor, Call, Point, Reply)
     after 0 ->
-        case Waited =:= Left of
-            true -> expire(Monitor, Call);
-            false -> look(Monitor, (timed(Call))#call{queued = Still})
+        case Otherwise of
+            {reply, Reply} -> finish(Monitor, Call, Reply);
+            {down, Reason} -> down(Monitor, Call, Reason);
+            {queued, Still} -> look(Monitor, (timed(Call))#call{queued = Still});
+            timeout -> expire(Monitor, Call)
         end
     end.
 
@@ -380,41 +373,32 @@ requeue(#call{queued = none}, _) ->
     none;
 requeue(#call{pid = Pid, queued = {Id, Period, _}, timeout = Timeout}, Left) ->
     Next = min(2 * Period, ?RAREST_LOOK),
-    case rewind_engine:run({admit, Pid, Id, Timeout =/= infinity andalso Left - Next < Timeout div 2}) of
+    case rewind_engine:admit(Pid, Id, Timeout =/= infinity andalso Left - Next < Timeout div 2) of
         false -> queued(Id, Next);
         _ -> none
     end.
 
--spec queued(rewind_nif:post_id(), pos_integer()) -> queued().
+-spec queued(rewind_engine:post_id(), pos_integer()) -> queued().
 queued(Id, Period) ->
-    {Id, Period, rewind_receive:deadline(Period)}.
-
-%% A server may answer twice, and the engine has already counted the one that it handed over.
--spec answered(reference(), #call{}, term()) -> term().
-answered(Monitor, Call, Bare) ->
-    rewind_engine:unpark(),
-    receive
-        {?WAKE, Monitor, Point, Reply} -> handed(Monitor, Call, Point, Reply)
-    after 0 -> finish(Monitor, Call, Bare)
-    end.
+    {Id, Period, rewind_deadline:from_now(Period)}.
 
 %% The engine has consumed the reply for this process, and unparked it. If the place turns out not to
 %% be resumable, the restore point joins the stretch around it when its context ends.
--spec handed(reference(), #call{}, none | {rewind_nif:point(), rewind_nif:post_id(), pid()}, term()) -> term().
+-spec handed(reference(), #call{}, handed(), term()) -> term().
 handed(Monitor, _, none, Reply) ->
     demonitor(Monitor, [flush]),
     Reply;
 handed(Monitor, #call{place = unknown} = Call, Point, Reply) ->
-    rewind_stack:capture(fun(Here) -> handed(Monitor, Call#call{place = Here}, Point, Reply) end);
+    rewind_driver:capture(fun(Here) -> handed(Monitor, Call#call{place = Here}, Point, Reply) end);
 handed(Monitor, #call{place = Place} = Call, {Point, Id, From}, Reply) ->
     rewind_history:add_point(Point, Place, fun(Back) -> resume(Monitor, Call, Back) end, fun() -> drop(Monitor) end),
     Post = #post{id = Id, from = From, kind = {alias, Monitor}, message = {[alias | Monitor], Reply}},
-    rewind_history:add({received, Post, first}),
-    rewind_monitor:mask(Monitor),
+    rewind_history:add_receipt(Post, first),
+    rewind_masks:add(Monitor),
     Reply.
 
 -spec timed(#call{}) -> #call{}.
-timed(#call{deadline = unset, timeout = Timeout} = Call) -> Call#call{deadline = rewind_receive:deadline(Timeout)};
+timed(#call{deadline = unset, timeout = Timeout} = Call) -> Call#call{deadline = rewind_deadline:from_now(Timeout)};
 timed(Call) -> Call.
 
 -spec expire(reference(), #call{}) -> term().
@@ -434,7 +418,7 @@ finish(Monitor, Call, Reply) ->
 %% A reply that was held may be behind the callee's death, and without an alias nothing would drop it.
 -spec down(reference(), #call{}, Reason :: term()) -> term().
 down(Monitor, #call{pid = Pid} = Call, Reason) ->
-    _ = is_pid(Pid) andalso node(Pid) =:= node() andalso rewind_last_words:await(Pid),
+    _ = ?IS_LOCAL(Pid) andalso rewind_last_words:await(Pid),
     receive
         {Monitor, Reply} -> finish(Monitor, Call, Reply)
     after 0 -> give_up(Monitor, Call, Reason)
@@ -448,7 +432,7 @@ give_up(Monitor, Call, Reason) ->
 -spec close(reference()) -> ok.
 close(Monitor) ->
     demonitor(Monitor, [flush]),
-    _ = get(?STATE) =:= undefined orelse rewind_history:sync(),
+    _ = ?IS_IDLE orelse rewind_sync:catch_up(),
     ok.
 
 -spec deliver(result(), #call{}) -> term().
@@ -459,6 +443,6 @@ deliver({exit, Reason}, Call) -> fail(Reason, Call).
 
 -spec fail(term(), #call{}) -> no_return().
 fail(noconnection, #call{pid = To} = Call) when is_tuple(To); node(To) =/= node() ->
-    fail({nodedown, rewind_cluster:node_of(To)}, Call);
+    fail({nodedown, rewind_address:node_of(To)}, Call);
 fail(Reason, #call{original = Original}) ->
     exit({Reason, Original}).

@@ -14,14 +14,16 @@ call(Site, {gen_server, _, [Server, Request]} = Original) ->
     rewind_call:call(Site, Original, Server, '$gen_call', Request, 5000);
 call(Site, {gen_statem, call, [Server, Request]}) ->
     call(Site, {gen_statem, call, [Server, Request, infinity]});
-call(Site, {gen_statem, _, [Server, Request, {Kind, Timeout}]} = Original) when Kind =:= clean_timeout; Kind =:= dirty_timeout ->
+call(Site, {gen_statem, _, [Server, Request, {Kind, Timeout}]} = Original) when
+    Kind =:= clean_timeout; Kind =:= dirty_timeout
+->
     rewind_call:call(Site, Original, Server, '$gen_call', Request, Timeout);
 call(Site, {_, _, [Server, Request, Timeout]} = Original) ->
     rewind_call:call(Site, Original, Server, '$gen_call', Request, Timeout).
 
 -spec cast(site(), original()) -> ok.
 cast(Site, {Module, cast, [Server, Request]}) ->
-    case get(?STATE) =/= undefined andalso rewind_callee:where(Server) of
+    case not ?IS_IDLE andalso rewind_address:server(Server) of
         Nobody when Nobody =:= false; Nobody =:= undefined ->
             Module:cast(Server, Request);
         To ->
@@ -52,8 +54,9 @@ terminate(Site, {_, _, [Server, Reason, Timeout]} = Original) -> stop(Site, Orig
 %% A managed server gets the order as a post, and its end is the answer.
 -spec stop(site(), original(), term(), Reason :: term(), term()) -> ok.
 stop(Site, {Module, Function, Arguments} = Original, Server, Reason, Timeout) ->
-    _ = get(?STATE) =:= undefined orelse rewind_history:sync(),
-    Target = rewind_state:is_speculative() andalso not (rewind_state:read())#state.untracked andalso rewind_callee:where(Server),
+    _ = ?IS_IDLE orelse rewind_sync:catch_up(),
+    Target =
+        rewind_history:is_speculative() andalso not rewind_course:is_untracked() andalso rewind_address:server(Server),
     case role(Target) of
         ended ->
             rewind_ended:as_dead(Server, fun(Dead) -> apply(Module, Function, [Dead | tl(Arguments)]) end);
@@ -76,13 +79,13 @@ stop(Site, {Module, Function, Arguments} = Original, Server, Reason, Timeout) ->
 -spec role(term()) -> atom().
 role(Pid) when Pid =:= self() ->
     unknown;
-role(Pid) when is_pid(Pid), node(Pid) =:= node() ->
+role(Pid) when ?IS_LOCAL(Pid) ->
     case rewind_ended:has_ended(Pid) of
         true -> ended;
-        false -> rewind_engine:ask({role, Pid})
+        false -> rewind_query:role(Pid)
     end;
 role(Other) ->
-    rewind_cluster:role(Other).
+    rewind_remote:role(Other).
 
 %% @doc One of the `start' functions. A managed server makes itself a spawn of its parent; this
 %% covers the others, and the parent's own link and monitor.
@@ -96,8 +99,8 @@ start(_, {Module, Function, Arguments}) ->
         _ -> ok
     end,
     _ = [rewind_monitor:note(Monitor, Pid, Pid, []) || {ok, {Pid, Monitor}} <- [Result]],
-    _ = Speculative andalso rewind_history:sync(),
-    _ = [rewind_link:heed() || Speculative, {error, _} <- [Result]],
+    _ = Speculative andalso rewind_sync:catch_up(),
+    _ = [rewind_ending:heed_links() || Speculative, {error, _} <- [Result]],
     Result.
 
 %% The name that a start registers: Erlang's first argument, or an option in Elixir's last.

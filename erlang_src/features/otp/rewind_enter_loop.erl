@@ -1,31 +1,32 @@
 %% @private
-%% @doc `enter_loop' of the behaviours, and the way back out of it.
+%% @doc `enter_loop' of the behaviours. The way back out is `rewind_hibernate:escape/0'.
 -module(rewind_enter_loop).
 
--export([enter_loop/2, leave/0, escape/0]).
+-export([enter_loop/2]).
 
 -include("../../rewind_runtime.hrl").
 
 -spec enter_loop(rewind_effects:site(), rewind_call:original()) -> no_return().
 enter_loop(_, {Behaviour, enter_loop, [Module | _] = Arguments}) ->
-    case is_atom(Module) andalso code:ensure_loaded(Module) =:= {module, Module} andalso rewind_behaviour:is_wrapped(Module) of
+    IsLoaded = is_atom(Module) andalso code:ensure_loaded(Module) =:= {module, Module},
+    case IsLoaded andalso rewind_behaviour:is_wrapped(Module) of
         true ->
             %% The engine may hibernate, and a way back through it discards the stack as well.
-            rewind_context:leave_all_but([bottom, server]),
-            Role = rewind_engine:ask({role, self()}),
-            rewind_behaviour:manage(parent()),
+            rewind_driver:leave_all_but([bottom, server]),
+            Role = rewind_query:role(self()),
+            rewind_role:manage(parent()),
             rewind_record:declare(Module),
             try
                 Remaining = begin_loop(Behaviour, Arguments),
                 announce(),
                 apply(Behaviour, enter_loop, Remaining)
             after
-                rewind_behaviour:resign(if Role =:= server -> receiver; true -> Role end)
+                rewind_role:resign(if Role =:= server -> receiver; true -> Role end)
             end;
         false ->
-            rewind_ending:await_stable(),
-            rewind_behaviour:resign(unknown),
-            rewind_mailbox:flush(),
+            rewind_sync:await_stable(),
+            rewind_role:resign(unknown),
+            rewind_sync:hand_back(),
             apply(Behaviour, enter_loop, Arguments)
     end.
 
@@ -49,7 +50,7 @@ begin_loop(gen_server, [Module, Options, State | Rest]) ->
             [Name, Last] -> {Name, Last}
         end,
     {ok, _, Action} = rewind_gen_server:started({ok, State, Given}),
-    put(?GAP, Module),
+    rewind_role:between_callbacks(Module),
     [Module, Options, State, Server, Action];
 begin_loop(gen_statem, [Module, Options, State, Data | Rest]) ->
     {Server, Actions} =
@@ -64,25 +65,6 @@ begin_loop(gen_statem, [Module, Options, State, Data | Rest]) ->
 %% What was there before the process became a behaviour has had no wake-up.
 -spec announce() -> ok.
 announce() ->
-    rewind_history:absorb(),
-    case get(?STATE) of
-        undefined -> ok;
-        #state{view = View} ->
-            self() ! {?WAKE, lists:max([0 | [Id || #post{id = Id} <- View]])},
-            ok
-    end.
-
-%% @doc Ends a turn that has been undone to before the loop. A gen_statem has timers to cancel first.
--spec leave() -> escape.
-leave() ->
-    case get(?STATEM) of
-        undefined -> escape();
-        _ -> escape
-    end.
-
-%% @doc Goes back to a restore point from before the loop. An exception would make the engine call
-%% `terminate' and report a crash.
--spec escape() -> no_return().
-escape() ->
-    rewind_behaviour:resign(receiver),
-    rewind_hibernate:land().
+    rewind_sync:absorb(),
+    _ = ?IS_IDLE orelse (self() ! {?WAKE, lists:max([0 | [Id || #post{id = Id} <- rewind_stash:view()]])}),
+    ok.

@@ -9,8 +9,6 @@
 
 -include("../../rewind_runtime.hrl").
 
-%% The timeout or hibernation that the engine was last asked for, which a wake-up must not cancel.
--define(NEXT, '$rewind_next').
 %% Marks the message of a timer action while the server is not idle. A rollback sets the timer again,
 %% so it must not put the message back too.
 -define(EXPIRED, '$rewind_expired').
@@ -21,7 +19,7 @@
 %% Only for an event that the engine has received itself can it be given the callback's result.
 -type source() :: engine | post.
 
--compile({inline, [dispatch/3, pass/3, remember/1, remembered/0]}).
+-compile({inline, [dispatch/3, returned/5, pass/3, remember/1, remembered/0]}).
 
 -record(server, {module :: module(), state :: term(), next :: next()}).
 
@@ -47,7 +45,7 @@ started(Result) ->
 -spec handle_call(module(), term(), gen_server:from(), term()) -> term().
 handle_call(Module, Request, From, State) ->
     Event = {message, {'$gen_call', From, Request}},
-    case get(?STATE) =:= undefined andalso rewind_nif:author(From) =:= none of
+    case ?IS_IDLE andalso rewind_query:author(From) =:= none of
         true -> callback(Module, Event, State, engine);
         false -> turn(Module, Event, State)
     end.
@@ -59,10 +57,10 @@ handle_cast(Module, Request, State) ->
 -spec handle_info(module(), term(), term()) -> term().
 handle_info(Module, {?WAKE, Id} = Wake, State) ->
     Server = #server{module = Module, state = State, next = remembered()},
-    case Id > 0 andalso rewind_history:serve(Id, {State, fun(Back) -> gap(Server, Back) end}) of
+    case Id > 0 andalso rewind_behaviour:serve(Id, State, fun(Back) -> gap(Server, Back) end) of
         {message, {system, _, {terminate, Reason}}} ->
-            put(?GAP, false),
-            rewind_context:serve(fun(_) -> finish(Server, none, {ok, {stop, Reason, State}}, Reason) end, []);
+            rewind_role:in_callback(),
+            in_context(fun(_) -> finish(Server, none, {ok, {stop, Reason, State}}, Reason) end);
         {message, _} = Event ->
             callback(Module, Event, State, post);
         _ ->
@@ -74,7 +72,8 @@ handle_info(Module, timeout, State) ->
     case get(?NEXT) of
         {deadline, Deadline} ->
             %% The engine's timer may fire within the millisecond that the deadline is rounded up by.
-            handle(Module, case rewind_receive:remaining(Deadline) =< 1 of true -> timeout; false -> {message, timeout} end, State);
+            IsDue = rewind_deadline:remaining(Deadline) =< 1,
+            handle(Module, if IsDue -> timeout; true -> {message, timeout} end, State);
         _ ->
             handle(Module, {message, timeout}, State)
     end;
@@ -95,22 +94,17 @@ terminate(Module, Reason, State) ->
 %% @doc A restore point has the old code's state, so none may outlive the change.
 -spec code_change(module(), term(), term(), term()) -> term().
 code_change(Module, Version, State, Extra) ->
-    put(?GAP, false),
+    rewind_role:in_callback(),
     try
         Module:code_change(Version, stable_state(State), Extra)
     after
-        put(?GAP, Module),
-        _ = get(?STATE) =:= undefined orelse (self() ! {?WAKE, 0})
+        rewind_role:between_callbacks(Module),
+        _ = ?IS_IDLE orelse (self() ! {?WAKE, 0})
     end.
 
 -spec stable_state(term()) -> term().
 stable_state(State) ->
-    Settle = fun(_) ->
-        _ = rewind_engine:run(quit),
-        rewind_history:sync(),
-        {noreply, State}
-    end,
-    case get(?STATE) =/= undefined andalso rewind_context:serve(Settle, []) of
+    case not ?IS_IDLE andalso in_context(rewind_behaviour:quit({noreply, State})) of
         false -> State;
         Result when element(1, Result) =:= noreply -> element(2, Result);
         {stop, Reason, _} -> exit(Reason)
@@ -121,27 +115,31 @@ stable_state(State) ->
 default_handle_info(Module, Message, State) ->
     logger:warning(
         #{label => {gen_server, no_handle_info}, module => Module, message => Message},
-        #{domain => [otp], report_cb => fun gen_server:format_log/2, error_logger => #{tag => warning_msg, report_cb => fun gen_server:format_log/1}}
+        #{
+            domain => [otp],
+            report_cb => fun gen_server:format_log/2,
+            error_logger => #{tag => warning_msg, report_cb => fun gen_server:format_log/1}
+        }
     ),
     {noreply, State}.
 
 -spec handle(module(), event(), term()) -> term().
 handle(Module, Event, State) ->
-    case get(?STATE) of
-        undefined -> callback(Module, Event, State, engine);
-        _ -> turn(Module, Event, State)
+    case ?IS_IDLE of
+        true -> callback(Module, Event, State, engine);
+        false -> turn(Module, Event, State)
     end.
 
 %% The fast path. `rewind_stack' knows this function by name as one that tests for ?UNWIND.
 -spec callback(module(), event(), term(), source()) -> term().
 callback(Module, Event, State, Source) ->
-    put(?GAP, false),
+    rewind_role:in_callback(),
     try dispatch(Module, Event, State) of
         ?UNWIND ->
-            put(?BEFORE, {State}),
+            rewind_role:set_callback_state(State),
             Server = #server{module = Module, state = State, next = infinity},
             _ = rewind_stack:push({guard, fun(Thunk) -> run(Server, Event, Thunk) end}),
-            rewind_context:serve(unwinding, []);
+            resumed(rewind_driver:enter(server));
         Result ->
             returned(Module, Event, State, Source, Result)
     catch
@@ -151,15 +149,16 @@ callback(Module, Event, State, Source) ->
 
 -spec returned(module(), event(), term(), source(), term()) -> term().
 returned(Module, Event, State, Source, Result) ->
-    case {get(?STATE), Event, Result} of
-        {undefined, _, {reply, _, _, Next}} when Source =:= engine ->
+    case {?IS_IDLE, Event, Result} of
+        {true, _, {reply, _, _, Next}} when Source =:= engine ->
             pass(Module, next(Next), Result);
-        {undefined, _, {noreply, _, Next}} when Source =:= engine ->
+        {true, _, {noreply, _, Next}} when Source =:= engine ->
             pass(Module, next(Next), Result);
-        {undefined, _, _} when Source =:= engine ->
+        {true, _, _} when Source =:= engine ->
             pass(Module, infinity, Result);
-        {#state{stash = [], opened = false}, {message, {'$gen_call', From, _}}, {reply, Reply, Later}} ->
-            case rewind_send:hand_over(From, Reply) of
+        {false, {message, {'$gen_call', From, _}}, {reply, Reply, Later}} ->
+            IsDone = rewind_stash:stash() =:= [] andalso not rewind_course:has_opened(),
+            case IsDone andalso rewind_send:hand_over(From, Reply) of
                 true -> pass(Module, infinity, {noreply, Later});
                 false -> complete(Module, Event, State, Source, {ok, Result})
             end;
@@ -169,7 +168,7 @@ returned(Module, Event, State, Source, Result) ->
 
 -spec pass(module(), next(), Result) -> Result.
 pass(Module, Next, Result) ->
-    put(?GAP, Module),
+    rewind_role:between_callbacks(Module),
     remember(Next),
     Result.
 
@@ -177,9 +176,9 @@ pass(Module, Next, Result) ->
 -spec complete(module(), event(), term(), source(), rewind_stack:outcome()) -> term().
 complete(Module, Event, State, Source, Outcome) ->
     Server = #server{module = Module, state = State, next = infinity},
-    case get(?STATE) of
-        undefined when Source =:= engine -> rewind_stack:deliver(pass(Module, infinity, Outcome));
-        _ -> rewind_context:serve(fun(_) -> conclude(Server, Event, Outcome) end, [])
+    case ?IS_IDLE andalso Source =:= engine of
+        true -> rewind_stack:deliver(pass(Module, infinity, Outcome));
+        false -> in_context(fun(_) -> conclude(Server, Event, Outcome) end)
     end.
 
 -spec dispatch(module(), event(), term()) -> term().
@@ -195,9 +194,9 @@ next(Action) ->
 
 -spec action(next()) -> term().
 action({timer, Kind, Due, Message} = Timer) ->
-    case get(?STATE) of
-        undefined -> rewind_server_action:write(Timer);
-        _ -> rewind_server_action:write({timer, Kind, Due, {?EXPIRED, Message}})
+    case ?IS_IDLE of
+        true -> rewind_server_action:write(Timer);
+        false -> rewind_server_action:write({timer, Kind, Due, {?EXPIRED, Message}})
     end;
 action(Next) ->
     rewind_server_action:write(Next).
@@ -215,38 +214,48 @@ remembered() ->
 
 -spec turn(module(), event() | {?EXPIRED, term()}, term()) -> term().
 turn(Module, Event, State) ->
-    case get(?STATE) of
-        #state{dying = {_, _}} = Dying ->
-            stop(Event, Dying, State);
-        _ ->
-            put(?GAP, false),
-            Next = remembered(),
-            rewind_context:serve(fun(Place) -> begin_turn(#server{module = Module, state = State, next = Next}, Event, Place) end, [])
+    case rewind_course:stopping() of
+        {ok, Last} ->
+            stop(Event, Last, State);
+        none ->
+            rewind_role:in_callback(),
+            Server = #server{module = Module, state = State, next = remembered()},
+            in_context(fun(Place) -> begin_turn(Server, Event, Place) end)
     end.
+
+-spec in_context(rewind_stack:action()) -> term().
+in_context(Action) ->
+    resumed(rewind_driver:run(server, Action)).
+
+-spec resumed(term()) -> term().
+resumed(escape) -> rewind_hibernate:escape();
+resumed(Result) -> Result.
 
 -spec begin_turn(#server{}, event() | {?EXPIRED, term()}, #place{}) -> term().
 begin_turn(Server, {message, Message}, Place) ->
     rewind_behaviour:arrive(Message),
     gap(Server, Place);
 begin_turn(Server, {?EXPIRED, Message}, _) ->
-    rewind_history:sync(),
+    rewind_sync:catch_up(),
     serve(Server, {message, Message});
 begin_turn(Server, Event, _) ->
-    rewind_history:sync(),
+    rewind_sync:catch_up(),
     serve(Server, Event).
 
 -spec gap(#server{}, #place{}) -> term().
 gap(#server{state = State} = Server, Place) ->
-    put(?BEFORE, {State}),
+    rewind_role:set_callback_state(State),
     case rewind_behaviour:next(Place, fun(Back) -> gap(Server, Back) end) of
         none -> yield(Server);
         {stop, Reason} -> finish(Server, none, {ok, {stop, Reason, State}}, Reason);
-        {message, Message} = Event -> ?RECORD(serving({Server#server.module, State}, Message)), serve(Server, Event)
+        {message, Message} = Event ->
+            ?RECORD(rewind_record_status:serving({Server#server.module, State}, Message)),
+            serve(Server, Event)
     end.
 
 -spec serve(#server{}, event()) -> term().
 serve(#server{module = Module, state = State} = Server, Event) ->
-    put(?BEFORE, {State}),
+    rewind_role:set_callback_state(State),
     run(Server, Event, fun() -> dispatch(Module, Event, State) end).
 
 -spec run(#server{}, event(), fun(() -> term())) -> term().
@@ -256,9 +265,11 @@ run(Server, Event, Callback) ->
 -spec conclude(#server{}, event(), rewind_stack:outcome()) -> term().
 conclude(Server, Event, Outcome) ->
     case rewind_behaviour:close_callback(Outcome) of
-        {ok, Result} -> ?RECORD(served(Server#server.module, Result)), act(Server, Event, Result);
-        {throw, Result, _} -> ?RECORD(served(Server#server.module, Result)), act(Server, Event, Result);
-        Exception -> finish(Server, Event, Exception, rewind_ending:reason(Exception))
+        {ok, Result} -> ?RECORD(rewind_record_status:served(Server#server.module, Result)), act(Server, Event, Result);
+        {throw, Result, _} ->
+            ?RECORD(rewind_record_status:served(Server#server.module, Result)),
+            act(Server, Event, Result);
+        Exception -> finish(Server, Event, Exception, rewind_stack:exit_reason(Exception))
     end.
 
 -spec act(#server{}, event(), term()) -> term().
@@ -275,8 +286,8 @@ act(Server, _, {noreply, State}) ->
 act(Server, Event, {noreply, State, Action} = Result) ->
     with_action(Server, Event, Result, Action, fun(Next) -> proceed(Server#server{state = State, next = Next}) end);
 act(Server, {message, {'$gen_call', From, _}} = Event, {stop, Reason, Reply, State} = Result) ->
-    rewind_history:sync(),
-    case rewind_state:is_speculative() of
+    rewind_sync:catch_up(),
+    case rewind_history:is_speculative() of
         true ->
             rewind_send:reply(From, Reply),
             act(Server, Event, {stop, Reason, State});
@@ -306,16 +317,15 @@ proceed(#server{next = {timer, _, now, Message}} = Server) ->
 proceed(#server{next = {continue, _} = Continue} = Server) ->
     serve(Server#server{next = infinity}, Continue);
 proceed(Server) ->
-    case get(?STATE) of
-        #state{stash = [_ | _]} -> rewind_stack:begin_capture(fun(Place) -> gap(Server, Place) end);
+    case rewind_stash:stash() of
+        [_ | _] -> rewind_driver:begin_capture(fun(Place) -> gap(Server, Place) end);
         _ -> yield(Server)
     end.
 
 -spec yield(#server{}) -> {noreply, term()} | {noreply, term(), term()}.
 yield(#server{module = Module, state = State, next = Next}) ->
-    erase(?BEFORE),
-    rewind_state:release(rewind_state:read()),
-    put(?GAP, Module),
+    rewind_behaviour:yield(),
+    rewind_role:between_callbacks(Module),
     remember(Next),
     case Next of
         infinity -> {noreply, State};
@@ -332,18 +342,25 @@ finish(#server{state = State} = Server, Event, Outcome, Reason) ->
         none ->
             rewind_stack:deliver(Outcome);
         {continue, _} ->
-            rewind_state:write((rewind_state:read())#state{dying = {Event, Outcome}}),
+            begin_stopping({Event, Outcome}),
             {noreply, State, Event};
         _ ->
             Message = case Event of timeout -> timeout; {message, Received} -> Received end,
-            rewind_mailbox:flush_ahead(Message),
-            rewind_state:write((rewind_state:read())#state{dying = {{message, Message}, Outcome}}),
+            rewind_stash:flush_ahead(Message),
+            begin_stopping({{message, Message}, Outcome}),
             {noreply, State}
     end.
 
--spec stop(event(), #state{}, term()) -> term().
-stop(Event, #state{dying = {Event, Outcome}} = Dying, _) ->
-    rewind_state:release(Dying#state{dying = none}),
+%% The process has no more use for the error of a checkpoint that failed.
+-spec begin_stopping({event(), rewind_stack:outcome()}) -> ok.
+begin_stopping(Last) ->
+    _ = rewind_course:is_undone() andalso rewind_undo:restored(false),
+    rewind_course:begin_stopping(Last).
+
+-spec stop(event(), {event(), rewind_stack:outcome()}, term()) -> term().
+stop(Event, {Event, Outcome}, _) ->
+    rewind_course:end_stopping(),
+    rewind_sync:release(),
     rewind_stack:deliver(Outcome);
 stop({message, Message}, _, State) ->
     %% It slipped in ahead. `terminate' may still want it.

@@ -27,13 +27,13 @@ init(Module, Argument) ->
 %% @doc Follows the engine into its first state. Gives the actions that are left to the engine.
 -spec started(module(), term(), term(), Actions :: term()) -> term().
 started(Module, State, Data, Actions) ->
-    put(?GAP, false),
+    rewind_role:in_callback(),
     case rewind_statem_machine:start(Module, State, Data, Actions) of
         error ->
-            put(?GAP, Module),
+            rewind_role:between_callbacks(Module),
             Actions;
         {_, #transition{outcomes = [{ok, {_, _, Silent}}]} = Transition} = Step ->
-            Speculative = rewind_state:is_speculative(),
+            Speculative = rewind_history:is_speculative(),
             _ = Speculative andalso rewind_statem_turn:reply(Transition),
             follow(Module, Step),
             if Speculative -> Silent; true -> Actions end
@@ -43,33 +43,34 @@ started(Module, State, Data, Actions) ->
 %% calls comes here too.
 -spec state_function(module(), atom(), term(), term(), term()) -> term().
 state_function(Module, Function, Type, Content, Data) ->
-    case rewind_statem_machine:is_event_type(Type) orelse (Type =:= enter andalso is_record(get(?STATEM), transition)) of
+    IsEntering = Type =:= enter andalso is_record(rewind_role:statem(), transition),
+    case IsEntering orelse rewind_statem_machine:is_event_type(Type) of
         true ->
             handle_event(Module, Type, Content, Function, Data);
         false ->
-            put(?GAP, false),
+            rewind_role:in_callback(),
             try
                 Module:Function(Type, Content, Data)
             after
-                put(?GAP, Module)
+                rewind_role:between_callbacks(Module)
             end
     end.
 
 -spec handle_event(module(), term(), term(), term(), term()) -> term().
 handle_event(_, Type, Content, State, Data) ->
-    put(?GAP, false),
+    rewind_role:in_callback(),
     Event = {Type, Content},
-    case get(?STATEM) of
+    case rewind_role:statem() of
         #machine{} = Known ->
             {Origin, Engine} = rewind_statem_machine:take(Known#machine{state = State, data = Data}, Type),
-            case get(?STATE) =:= undefined andalso (Origin =/= mailbox orelse is_plain(Event)) of
+            case ?IS_IDLE andalso (Origin =/= mailbox orelse is_plain(Event)) of
                 true -> callback(rewind_statem_machine:handle(Engine, Event, Origin));
                 false -> turn(Engine, begin_turn(Origin, Engine, Event))
             end;
         #transition{} = Transition ->
-            case get(?STATE) of
-                undefined -> callback(Transition);
-                _ -> turn(Transition, rewind_statem_turn:event(Transition))
+            case ?IS_IDLE of
+                true -> callback(Transition);
+                false -> turn(Transition, rewind_statem_turn:event(Transition))
             end;
         #ahead{engine = Known} = Ahead ->
             {Origin, Engine} = rewind_statem_machine:take(Known#machine{state = State, data = Data}, Type),
@@ -85,7 +86,7 @@ handle_event(_, Type, Content, State, Data) ->
 
 -spec is_plain(rewind_statem_machine:event()) -> boolean().
 is_plain({info, {?WAKE, _}}) -> false;
-is_plain({{call, From}, _}) -> rewind_nif:author(From) =:= none;
+is_plain({{call, From}, _}) -> rewind_query:author(From) =:= none;
 is_plain(_) -> true.
 
 %% The engine's state and data count only if `sys:replace_state' has changed them.
@@ -100,8 +101,9 @@ begin_turn(Origin, Machine, Event) -> rewind_statem_turn:event(rewind_statem_mac
 %% A turn may end in one that began earlier, so where the engine stands is kept out of its frames.
 -spec turn(#machine{} | #transition{}, rewind_stack:action() | unwinding) -> term().
 turn(Engine, Action) ->
-    put(?STATEM, Engine),
-    rewind_statem_align:hand_over(Engine, rewind_context:serve(Action, [])).
+    rewind_role:set_statem(Engine),
+    Result = if Action =:= unwinding -> rewind_driver:enter(server); true -> rewind_driver:run(server, Action) end,
+    rewind_statem_align:hand_over(Engine, Result).
 
 %% The fast path. `rewind_stack' knows this function by name as one that tests for ?UNWIND.
 -spec callback(#transition{}) -> term().
@@ -118,11 +120,11 @@ callback(Transition) ->
 
 -spec returned(#transition{}, rewind_stack:outcome()) -> term().
 returned(#transition{modules = [Module | _]} = Transition, Outcome) ->
-    case get(?STATE) of
-        undefined ->
+    case ?IS_IDLE of
+        true ->
             follow(Module, rewind_statem_machine:step(Transition, Outcome)),
             rewind_stack:deliver(Outcome);
-        _ ->
+        false ->
             turn(engine(Transition), fun(_) -> rewind_statem_turn:conclude(Transition, Outcome) end)
     end.
 
@@ -132,20 +134,20 @@ engine(Transition) -> Transition.
 
 -spec follow(Was :: module(), rewind_statem_machine:step()) -> ok.
 follow(Was, {Next, #transition{modules = [Module | _]} = Transition}) ->
-    put(?GAP, Module),
+    rewind_role:between_callbacks(Module),
     _ =
         case Next of
-            {done, Machine} -> put(?STATEM, Machine#machine{data = undefined});
-            enter -> put(?STATEM, Transition);
+            {done, Machine} -> rewind_role:set_statem(Machine#machine{data = undefined});
+            enter -> rewind_role:set_statem(Transition);
             {stop, _} -> ok
         end,
-    _ = Module =:= Was orelse rewind_behaviour:is_wrapped(Module) orelse rewind_behaviour:resign(unknown),
+    _ = Module =:= Was orelse rewind_behaviour:is_wrapped(Module) orelse rewind_role:resign(unknown),
     ok.
 
 -spec terminate(module(), term(), term(), term()) -> term().
 terminate(Module, Reason, State, Data) ->
     Current =
-        case erase(?STATEM) of
+        case rewind_role:take_statem() of
             #ahead{} = Ahead -> rewind_statem_turn:shown(machine(Ahead, State, Data));
             #replay{module = Own} when Module =:= rewind_statem_align -> {Own, State, Data};
             _ -> {Module, State, Data}
@@ -161,9 +163,9 @@ terminate(Module, Reason, State, Data) ->
 %% given from here, so the engine may have to catch up at its next event.
 -spec code_change(module(), term(), term(), term(), term()) -> term().
 code_change(Module, Version, State, Data, Extra) ->
-    put(?GAP, false),
+    rewind_role:in_callback(),
     try
-        case get(?STATEM) of
+        case rewind_role:statem() of
             #machine{} = Known ->
                 Engine = Known#machine{state = State, data = Data},
                 change(Engine, Engine, Version, Extra);
@@ -173,8 +175,8 @@ code_change(Module, Version, State, Data, Extra) ->
                 terminating
         end
     after
-        put(?GAP, Module),
-        _ = (get(?STATE) =:= undefined andalso is_record(get(?STATEM), machine)) orelse (self() ! {?WAKE, 0})
+        rewind_role:between_callbacks(Module),
+        _ = (?IS_IDLE andalso is_record(rewind_role:statem(), machine)) orelse (self() ! {?WAKE, 0})
     end.
 
 -spec change(#machine{}, #machine{}, term(), term()) -> term().
@@ -191,14 +193,18 @@ change(#machine{modules = Modules} = Engine, Machine, Version, Extra) ->
             case Result of
                 {ok, NewState, NewData} ->
                     Changed = refresh(Stable#machine{state = NewState, data = NewData}),
-                    Shown = if Stable#machine.modules =:= Modules -> Engine#machine{state = NewState, data = NewData}; true -> Engine end,
+                    Shown =
+                        if
+                            Stable#machine.modules =:= Modules -> Engine#machine{state = NewState, data = NewData};
+                            true -> Engine
+                        end,
                     note(refresh(Shown), Changed),
                     {ok, Shown#machine.state, Shown#machine.data};
                 _ ->
                     Result
             end;
         Ending ->
-            put(?STATEM, #due{engine = Engine, result = Ending}),
+            rewind_role:set_statem(#due{engine = Engine, result = Ending}),
             terminating
     end.
 
@@ -211,6 +217,6 @@ refresh(#machine{modules = [Module | _]} = Machine) ->
 
 -spec note(Engine :: #machine{}, #machine{}) -> term().
 note(Machine, Machine) ->
-    put(?STATEM, Machine#machine{data = undefined});
+    rewind_role:set_statem(Machine#machine{data = undefined});
 note(#machine{state = State, data = Data} = Engine, Machine) ->
-    put(?STATEM, #ahead{engine = Engine, machine = Machine, shown = {State, Data}}).
+    rewind_role:set_statem(#ahead{engine = Engine, machine = Machine, shown = {State, Data}}).

@@ -6,14 +6,12 @@
 %% Only the exit signals to its links have to stay speculative.
 -module(rewind_proc_lib).
 
--export([start/2, init_ack/2, init_fail/2, child/5, initialised/1, end_start/1, release_parent/1]).
--export_type([ticket/0]).
+-export([start/2, init_ack/2, init_fail/2]).
+-export([child/5, adopt/2, initialised/1, fail_start/3]).
 
 -include("../../rewind_runtime.hrl").
 
-%% Uninstrumented code may acknowledge a start unnoticed. The first of parent and child to be done
-%% with the start says so here. A behaviour needs none.
--type ticket() :: atomics:atomics_ref() | none.
+-type ticket() :: rewind_lifecycle:ticket().
 
 -spec start(rewind_effects:site(), {proc_lib, start | start_link | start_monitor, list()}) -> term().
 start(_, {proc_lib, start_monitor, Arguments}) ->
@@ -36,13 +34,13 @@ run(Start, [M, F, A | Rest]) ->
             %% A child that is killed for a timeout may introduce itself too late.
             unalias(Alias),
             _ = [
-                rewind_history:add_effect(fun() -> rewind_monitor:remove(Monitor) end, none)
+                rewind_history:add_effect(fun() -> rewind_discard:remove_monitor(Monitor) end, none)
              || Start =:= start_monitor, {_, Monitor} <- [Result]
             ],
-            Ended = not is_first(Ticket),
+            Ended = not rewind_lifecycle:is_first(Ticket),
             receive
                 {Alias, Child} ->
-                    rewind_history:add_effect(fun() -> rewind_link:sever(Child) end, none),
+                    rewind_history:add_effect(fun() -> rewind_relink:sever(Child) end, none),
                     _ = Ended andalso flush_ack(Child)
             after 0 -> ok
             end,
@@ -51,7 +49,7 @@ run(Start, [M, F, A | Rest]) ->
 
 -spec flush_ack(pid()) -> ok.
 flush_ack(Child) ->
-    rewind_ended:await_exit(Child),
+    rewind_reaper:await_end(Child),
     receive
         {ack, Child, _} -> ok
     after 0 -> ok
@@ -59,23 +57,29 @@ flush_ack(Child) ->
 
 -spec finish(Result) -> Result.
 finish(Result) ->
-    _ = rewind_state:is_speculative() andalso begin rewind_history:sync(), rewind_link:heed() end,
+    _ = rewind_history:is_speculative() andalso begin rewind_sync:catch_up(), rewind_ending:heed_links() end,
     Result.
-
--spec is_first(ticket()) -> boolean().
-is_first(none) -> true;
-is_first(Ticket) -> atomics:exchange(Ticket, 1, 1) =:= 0.
 
 -spec child({Parent :: pid(), Alias :: reference()}, ticket(), module(), atom(), list()) -> term().
 child({Parent, Alias}, Ticket, M, F, A) ->
     put('$initial_call', {M, F, length(A)}),
     Alias ! {Alias, self()},
-    rewind_spawn:begin_at(bottom, rewind_spawn:adopt(Parent, Ticket), fun() -> apply(M, F, A) end).
+    rewind_child:begin_at(bottom, adopt(Parent, Ticket), fun() -> apply(M, F, A) end).
+
+%% @doc Makes the caller a spawn of its parent, which is blocked until it has started.
+-spec adopt(pid(), ticket()) -> rewind_engine:point() | none.
+adopt(Parent, Ticket) ->
+    _ = rewind_lifecycle:begin_start(Parent, Ticket, fun ?MODULE:fail_start/3),
+    case rewind_query:is_engaged(Parent) andalso rewind_engine:adopt(Parent) of
+        rewound -> rewind_reaper:vanish();
+        Point when is_integer(Point) -> Point;
+        _ -> none
+    end.
 
 -spec init_ack(rewind_effects:site(), {proc_lib, init_ack, list()}) -> ok.
 init_ack(_, {proc_lib, init_ack, Arguments}) ->
     %% The calls that come before `enter_loop' keep their stamps.
-    ok = rewind_engine:run(starting),
+    ok = rewind_engine:starting(),
     acknowledge(),
     apply(proc_lib, init_ack, Arguments).
 
@@ -88,16 +92,16 @@ init_fail(_, {Module, Function, Arguments}) ->
 -spec acknowledge() -> ok.
 acknowledge() ->
     _ = join_parent(),
-    erase(?STARTING),
+    _ = rewind_lifecycle:end_start(),
     ok.
 
 %% An acknowledgement travels bare. So a speculative parent joins what the start depends on, and for
 %% a stable parent the start has to be stable.
 -spec join_parent() -> Joined :: boolean().
 join_parent() ->
-    case get(?STATE) =/= undefined andalso rewind_history:step(started) of
+    case not ?IS_IDLE andalso rewind_sync:step(fun rewind_engine:started/0) of
         stable ->
-            rewind_ending:await_stable(),
+            rewind_sync:await_stable(),
             false;
         Result ->
             Result =:= ok
@@ -107,8 +111,8 @@ join_parent() ->
 -spec initialised(rewind_stack:outcome()) -> ok.
 initialised(Outcome) ->
     _ = [
-        signal_links(Reason, [Parent || not acknowledges_failure(), {Parent, _} <- [get(?STARTING)]])
-     || get(?STATE) =/= undefined, {stop, Reason} <- [verdict(Outcome)], join_parent()
+        signal_links(Reason, [Parent || not acknowledges_failure(), Parent <- rewind_lifecycle:waiting_parent()])
+     || not ?IS_IDLE, {stop, Reason} <- [verdict(Outcome)], join_parent()
     ],
     acknowledge().
 
@@ -127,31 +131,23 @@ verdict({ok, Result}) ->
         _ -> {stop, {bad_return_value, Result}}
     end;
 verdict(Exception) ->
-    {stop, rewind_ending:reason(Exception)}.
+    {stop, rewind_stack:exit_reason(Exception)}.
 
 %% Since OTP 26 a parent waits for the end of a child that fails, and takes the exit message itself.
 -spec acknowledges_failure() -> boolean().
 acknowledges_failure() ->
     not erlang:function_exported(proc_lib, init_fail, 2).
 
-%% @doc For a process that is about to end. True if its parent still waits, and it may really end.
--spec end_start(Reason :: term()) -> boolean().
-end_start(Reason) ->
-    case get(?STARTING) of
-        {Parent, Ticket} ->
-            IsWaiting = Ticket =:= none orelse atomics:get(Ticket, 1) =:= 0,
-            case IsWaiting andalso join_parent() andalso is_first(Ticket) of
-                true ->
-                    erase(?STARTING),
-                    Unlinked = signal_links(Reason, [Parent]),
-                    _ = acknowledges_failure() andalso lists:member(Parent, Unlinked) andalso
-                        proc_lib:init_ack(Parent, {error, Reason}),
-                    true;
-                false ->
-                    false
-            end;
-        undefined ->
-            false
+%% @doc For a child that is about to end. True if its parent still waits, and it may really end.
+-spec fail_start(Parent :: pid(), ticket(), Reason :: term()) -> boolean().
+fail_start(Parent, Ticket, Reason) ->
+    IsWaiting = Ticket =:= none orelse atomics:get(Ticket, 1) =:= 0,
+    IsWaiting andalso join_parent() andalso rewind_lifecycle:is_first(Ticket) andalso begin
+        _ = rewind_lifecycle:end_start(),
+        Unlinked = signal_links(Reason, [Parent]),
+        _ = acknowledges_failure() andalso lists:member(Parent, Unlinked) andalso
+            proc_lib:init_ack(Parent, {error, Reason}),
+        true
     end.
 
 %% Replaces the links by speculative signals, and gives the processes that it has unlinked. `Waiting'
@@ -174,7 +170,7 @@ signal_links(Reason, Waiting) ->
 %% An outsider would get the message only once it is stable, and may have a name or a key to free.
 -spec tell(pid(), Reason :: term()) -> boolean().
 tell(Pid, Reason) ->
-    IsManaged = rewind_nif:is_engaged(Pid) orelse rewind_engine:ask({role, Pid}) =/= unknown,
+    IsManaged = rewind_query:is_engaged(Pid) orelse rewind_query:role(Pid) =/= unknown,
     IsManaged andalso unlink(Pid) andalso is_tuple(rewind_send:send(Pid, {'EXIT', self(), Reason})).
 
 %% A process that does not trap exits cannot tell whose signal ends it, so a stand-in gives it.
@@ -191,9 +187,3 @@ kill(Pid, Reason) ->
         (_) -> false
     end,
     is_tuple(rewind_receive:wait(IsDown, infinity)).
-
-%% @doc Gives a parent that still waits for the caller's start this result.
--spec release_parent(term()) -> ok.
-release_parent(Result) ->
-    _ = [proc_lib:init_ack(Parent, Result) || {Parent, Ticket} <- [get(?STARTING)], is_first(Ticket)],
-    ok.

@@ -28,7 +28,7 @@ send_request(Site, {Behaviour, _, [Server, Request, Label, Collection]} = Origin
 request(Site, Behaviour, Server, Request) ->
     case rewind_effects:begin_change() of
         false ->
-            plain(Behaviour, Server, rewind_callee:where(Server), Request);
+            plain(Behaviour, Server, rewind_address:server(Server), Request);
         true ->
             Id = speculate(Site, Behaviour, Server, Request),
             rewind_history:add_effect(fun() -> rewind_discard:request(Id) end, none),
@@ -53,9 +53,14 @@ message(Id, Request) ->
 
 -spec speculate(site(), behaviour(), term(), term()) -> term().
 speculate(Site, Behaviour, Server, Request) ->
-    Found = rewind_callee:where(Server),
-    Local = is_pid(Found) andalso node(Found) =:= node(),
-    case if Local -> rewind_callee:is_managed(Found) orelse not is_process_alive(Found); true -> rewind_cluster:role(Found) =/= unknown end of
+    Found = rewind_address:server(Server),
+    Local = ?IS_LOCAL(Found),
+    TakesPart =
+        if
+            Local -> rewind_callee:is_managed(Found) orelse not is_process_alive(Found);
+            true -> rewind_remote:role(Found) =/= unknown
+        end,
+    case TakesPart of
         true ->
             Id = rewind_monitor:monitor(Site, process, Found, [{alias, demonitor}]),
             _ = rewind_send:send(Site, Found, message(Id, Request)),
@@ -77,7 +82,8 @@ wait_response(Site, Original) ->
 receive_response(Site, {Behaviour, _, _} = Original) ->
     await(Site, Original, fun
         ({one, Id}) -> abandon(Site, Id);
-        ({any, Collection, _}) -> lists:foreach(fun({Id, _}) -> abandon(Site, Id) end, Behaviour:reqids_to_list(Collection))
+        ({any, Collection, _}) ->
+            lists:foreach(fun({Id, _}) -> abandon(Site, Id) end, Behaviour:reqids_to_list(Collection))
     end).
 
 -spec await(site(), original(), OnTimeout :: fun((requests()) -> ok)) -> term().
@@ -111,7 +117,7 @@ await(Site, {Behaviour, _, Arguments} = Original, OnTimeout) ->
 
 -spec timeout(term()) -> timeout() | invalid.
 timeout({abs, Time}) when is_integer(Time) -> timeout(max(0, Time - erlang:monotonic_time(millisecond)));
-timeout(Time) when Time =:= infinity; is_integer(Time), Time >= 0, Time =< 16#FFFFFFFF -> Time;
+timeout(Time) when ?IS_TIMEOUT(Time) -> Time;
 timeout(_) -> invalid.
 
 -spec check_response(site(), original()) -> term().
@@ -173,7 +179,7 @@ abandon(Site, Id) ->
 
 -spec abcast(site(), original()) -> abcast.
 abcast(_, {_, _, Arguments} = Original) ->
-    case get(?STATE) =/= undefined andalso with_nodes(Arguments) of
+    case not ?IS_IDLE andalso with_nodes(Arguments) of
         {Nodes, Name, Request, _} ->
             _ = [rewind_send:send({Name, Node}, {'$gen_cast', Request}) || Node <- Nodes],
             abcast;
@@ -184,11 +190,16 @@ abcast(_, {_, _, Arguments} = Original) ->
 -spec multi_call(site(), original()) -> term().
 multi_call(Site, {_, _, Arguments} = Original) ->
     case with_nodes(Arguments) of
-        {Nodes, Name, Request, Timeout} when Timeout =:= infinity; is_integer(Timeout), Timeout >= 0, Timeout =< 16#FFFFFFFF ->
+        {Nodes, Name, Request, Timeout} when ?IS_TIMEOUT(Timeout) ->
             case rewind_effects:begin_change() of
                 true ->
-                    Deadline = if Timeout =:= infinity -> infinity; true -> {abs, erlang:monotonic_time(millisecond) + Timeout} end,
-                    gather(Site, [{Node, request(Site, gen_server, {Name, Node}, Request)} || Node <- Nodes], Deadline, [], []);
+                    Deadline =
+                        if
+                            Timeout =:= infinity -> infinity;
+                            true -> {abs, erlang:monotonic_time(millisecond) + Timeout}
+                        end,
+                    Requests = [{Node, request(Site, gen_server, {Name, Node}, Request)} || Node <- Nodes],
+                    gather(Site, Requests, Deadline, [], []);
                 false ->
                     original(Original)
             end;

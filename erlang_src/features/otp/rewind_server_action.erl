@@ -12,14 +12,14 @@
 -type next() ::
     infinity
     | hibernate
-    | {deadline, rewind_receive:deadline()}
+    | {deadline, rewind_deadline:t()}
     | {timer, kind(), Due :: now | integer(), Message :: term()}
     | {continue, term()}
     | {unknown | unchecked, Action :: term()}.
 
 -spec read(term()) -> next().
 read(Timeout) when is_integer(Timeout), Timeout >= 0 ->
-    {deadline, rewind_receive:deadline(Timeout)};
+    {deadline, rewind_deadline:from_now(Timeout)};
 read(Action) when Action =:= infinity; Action =:= hibernate ->
     Action;
 read({continue, _} = Continue) ->
@@ -40,7 +40,7 @@ timer({Kind, Time, Message, Options}) when Kind =:= timeout; Kind =:= hibernate 
         {infinity, _} when Kind =:= timeout -> infinity;
         {infinity, _} -> hibernate;
         {_, true} when is_integer(Time) -> {timer, Kind, Time, Message};
-        {_, false} when is_integer(Time), Time >= 0 -> {timer, Kind, rewind_receive:deadline(Time), Message};
+        {_, false} when is_integer(Time), Time >= 0 -> {timer, Kind, rewind_deadline:from_now(Time), Message};
         _ -> unknown
     end;
 timer(_) ->
@@ -52,7 +52,7 @@ is_absolute([{abs, Absolute} | Options], _) when is_boolean(Absolute) -> is_abso
 is_absolute(_, _) -> unknown.
 
 -spec write(next()) -> term().
-write({deadline, Deadline}) -> rewind_receive:remaining(Deadline);
+write({deadline, Deadline}) -> rewind_deadline:remaining(Deadline);
 write({timer, Kind, now, Message}) -> {Kind, 0, Message};
 write({timer, Kind, Due, Message}) -> {Kind, Due, Message, [{abs, true}]};
 write({Tag, Action}) when Tag =:= unknown; Tag =:= unchecked -> Action;

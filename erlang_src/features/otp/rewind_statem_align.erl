@@ -41,8 +41,11 @@ code_change(Version, State, Data, Extra) ->
 hand_over(#transition{modules = [Module | _]} = Entering, Result) ->
     %% A state enter call may do next to nothing, but it can make sure of an event.
     Return = {keep_state_and_data, [{?DRAINED, 0, drained}]},
-    _ = [put(?STATEM, #due{engine = Engine, result = Result}) || {{done, Engine}, _} <- [rewind_statem_machine:step(Entering, {ok, Return})]],
-    put(?GAP, Module),
+    _ = [
+        rewind_role:set_statem(#due{engine = Engine, result = Result})
+     || {{done, Engine}, _} <- [rewind_statem_machine:step(Entering, {ok, Return})]
+    ],
+    rewind_role:between_callbacks(Module),
     Return;
 hand_over(Engine, Result) ->
     {Target, Then} = target(Engine, Result),
@@ -53,7 +56,7 @@ hand_over(Engine, Result) ->
 proceed(#due{engine = Engine, result = Result}, {Type, _}, State) ->
     hand_over(element(2, rewind_statem_machine:take(Engine#machine{state = State}, Type)), Result);
 proceed(#aligning{results = [Refill, Last]} = Aligning, {?DRAINED, _}, _) ->
-    put(?STATEM, Aligning#aligning{results = [Last]}),
+    rewind_role:set_statem(Aligning#aligning{results = [Last]}),
     Refill;
 proceed(#aligning{results = [_, _]}, _, _) ->
     keep_state_and_data;
@@ -63,7 +66,7 @@ proceed(#aligning{results = [Last], then = Then}, ?REFILLED, _) ->
 proceed(#aligning{}, _, _) ->
     {keep_state_and_data, postpone};
 proceed(#replay{outcomes = escape}, _, _) ->
-    rewind_enter_loop:escape();
+    rewind_hibernate:escape();
 proceed(#replay{module = Last, outcomes = [Outcome | Outcomes]} = Replay, _, _) ->
     %% Only the first outcome can change the module.
     stand({Last, Replay#replay{outcomes = Outcomes}}),
@@ -81,7 +84,8 @@ target(_, {rest, #machine{modules = [Module | _], state = State, data = Data} = 
             Covered = cover(Machine),
             {Covered, {?MODULE, #ahead{engine = Covered, machine = Machine, shown = {State, Data}}}}
     end;
-target(_, {stop, Reason, #transition{machine = Before, event = Event, modules = [Last | _], outcomes = Outcomes} = Transition}) ->
+target(_, {stop, Reason, Transition}) ->
+    #transition{machine = Before, event = Event, modules = [Last | _], outcomes = Outcomes} = Transition,
     %% The engine gets the event again, and the outcomes as the callbacks' own, so that `terminate'
     %% and the crash report show what they would have shown.
     #machine{modules = [First | _]} = Machine = Before#machine{queue = [Event | Before#machine.queue]},
@@ -93,7 +97,8 @@ target(_, {stop, Reason, #transition{machine = Before, event = Event, modules = 
             {cover(Ended), {?MODULE, #replay{module = Last, outcomes = [{ok, {stop, Reason}}]}}}
     end;
 target(#machine{modules = [Module | _]} = Engine, escape) ->
-    {cover(Engine#machine{queue = [{internal, escape}], timers = #{}}), {?MODULE, #replay{module = Module, outcomes = escape}}}.
+    Escaping = Engine#machine{queue = [{internal, escape}], timers = #{}},
+    {cover(Escaping), {?MODULE, #replay{module = Module, outcomes = escape}}}.
 
 -spec is_callable(#machine{}) -> boolean().
 is_callable(#machine{mode = {state_functions, _}, modules = [Module | _], state = State}) ->
@@ -107,19 +112,21 @@ cover(#machine{modules = Modules} = Machine) ->
 
 -spec stand(standing()) -> ok.
 stand({_, resigned}) ->
-    rewind_behaviour:resign(unknown);
+    rewind_role:resign(unknown);
 stand({Module, Standing}) ->
-    put(?STATEM, Standing),
-    put(?GAP, Module),
+    rewind_role:set_statem(Standing),
+    rewind_role:between_callbacks(Module),
     ok.
 
 -spec align(Engine :: #machine{}, #machine{}, standing()) -> term().
-align(#machine{state = From, postponed = Has, mode = {_, Enters}} = Engine, #machine{state = To, data = Data, postponed = Wants} = Target, Then) ->
+align(Engine, #machine{state = To, data = Data, postponed = Wants} = Target, Then) ->
+    #machine{state = From, postponed = Has, mode = {_, Enters}} = Engine,
     Timers = maps:filter(fun(_, {{Kind, _}, _}) -> Kind =:= at end, Engine#machine.timers),
     Quiet = Engine#machine.queue =:= [] andalso map_size(Timers) =:= map_size(Engine#machine.timers),
     Last = fun(Stays) ->
         Running = maps:without([timeout | [state_timeout || not Stays]], Timers),
-        [{hibernate, Target#machine.hibernate} | timeouts(Running, Target#machine.timers)] ++ insert(Target#machine.queue)
+        [{hibernate, Target#machine.hibernate} | timeouts(Running, Target#machine.timers)] ++
+            insert(Target#machine.queue)
     end,
     case Quiet andalso Engine#machine.modules =:= Target#machine.modules andalso Has =:= Wants of
         true when From =:= To; Has =:= [], not Enters ->
@@ -134,9 +141,12 @@ align(#machine{state = From, postponed = Has, mode = {_, Enters}} = Engine, #mac
                 end,
             Results = [
                 {next_state, To, Data, insert(lists:reverse(Missing, [?REFILLED]))},
-                {keep_state_and_data, [pop_callback_module | modules(Engine#machine.modules, Target#machine.modules)] ++ Last(Via =:= To)}
+                {
+                    keep_state_and_data,
+                    [pop_callback_module | modules(Engine#machine.modules, Target#machine.modules)] ++ Last(Via =:= To)
+                }
             ],
-            put(?STATEM, #aligning{results = Results, then = Then}),
+            rewind_role:set_statem(#aligning{results = Results, then = Then}),
             {next_state, Via, Data, [{push_callback_module, ?MODULE}, {?DRAINED, 0, drained}]}
     end.
 
@@ -149,10 +159,12 @@ modules(Same, Same) ->
     [];
 modules([_ | Below], Wanted) ->
     [Bottom | Above] = lists:reverse(Wanted),
-    [pop_callback_module || _ <- Below] ++ [{change_callback_module, Bottom} | [{push_callback_module, Module} || Module <- Above]].
+    [pop_callback_module || _ <- Below] ++
+        [{change_callback_module, Bottom} | [{push_callback_module, Module} || Module <- Above]].
 
 %% A timer that is right is left alone, so its message keeps its place in the mailbox.
--spec timeouts(Running :: rewind_statem_machine:timers(), Wanted :: rewind_statem_machine:timers()) -> [gen_statem:action()].
+-spec timeouts(Running :: rewind_statem_machine:timers(), Wanted :: rewind_statem_machine:timers()) ->
+    [gen_statem:action()].
 timeouts(Running, Wanted) ->
     Set = fun
         (_, Timer, {ok, Timer}) -> [];
@@ -161,4 +173,7 @@ timeouts(Running, Wanted) ->
         (Type, {{zero, _}, Content}, _) -> [{Type, 0, Content}]
     end,
     [{Type, cancel} || Type <- maps:keys(Running), not is_map_key(Type, Wanted)] ++
-        lists:append([Set(Type, Timer, maps:find(Type, Running)) || {Type, Timer} <- lists:keysort(2, maps:to_list(Wanted))]).
+        lists:append([
+            Set(Type, Timer, maps:find(Type, Running))
+         || {Type, Timer} <- lists:keysort(2, maps:to_list(Wanted))
+        ]).

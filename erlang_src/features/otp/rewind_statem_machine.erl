@@ -19,7 +19,8 @@
 -type step() :: {{done, #machine{}} | enter | {stop, Reason :: term()}, #transition{}}.
 
 -define(IS_TIMEOUT(Type),
-    (Type =:= timeout orelse Type =:= state_timeout orelse (tuple_size(Type) =:= 2 andalso element(1, Type) =:= timeout))
+    (Type =:= timeout orelse Type =:= state_timeout orelse
+        (tuple_size(Type) =:= 2 andalso element(1, Type) =:= timeout))
 ).
 -define(IS_FROM(From), (tuple_size(From) =:= 2 andalso is_pid(element(1, From)))).
 -define(IS_RELATIVE(Time), (Time =:= infinity orelse (is_integer(Time) andalso Time >= 0))).
@@ -30,7 +31,8 @@ start(Module, State, Data, Actions) ->
     case mode(Module) of
         {ok, Mode} ->
             Machine = #machine{modules = [Module], mode = Mode, state = State, data = Data},
-            step(handle(Machine, {internal, init_state}), {ok, {repeat_state_and_data, listify(Actions) ++ [{postpone, false}]}});
+            Result = {repeat_state_and_data, listify(Actions) ++ [{postpone, false}]},
+            step(handle(Machine, {internal, init_state}), {ok, Result});
         {error, _} ->
             error
     end.
@@ -41,13 +43,13 @@ mode(Module) ->
         Result -> parse_mode(Result)
     catch
         throw:Result -> parse_mode(Result);
-        Class:Reason:Stack -> {error, rewind_ending:reason({Class, Reason, Stack})}
+        Class:Reason:Stack -> {error, rewind_stack:exit_reason({Class, Reason, Stack})}
     end.
 
 -spec parse_mode(term()) -> {ok, mode()} | {error, term()}.
 parse_mode(Result) ->
     {Enters, Modes} = lists:partition(fun(Item) -> Item =:= state_enter end, listify(Result)),
-    case Modes =/= [] andalso lists:all(fun(Mode) -> Mode =:= state_functions orelse Mode =:= handle_event_function end, Modes) of
+    case Modes =/= [] andalso lists:usort(Modes) -- [state_functions, handle_event_function] =:= [] of
         true -> {ok, {lists:last(Modes), Enters =/= []}};
         false -> {error, {{bad_return_from_callback_mode, Result}, []}}
     end.
@@ -103,7 +105,8 @@ next(#machine{timers = Timers} = Machine) ->
 -spec step(#transition{}, rewind_stack:outcome()) -> step().
 step(Transition, {throw, Result, _}) -> result(Result, Transition#transition{replies = []});
 step(Transition, {ok, Result}) -> result(Result, Transition#transition{replies = []});
-step(Transition, Exception) -> {{stop, rewind_ending:reason(Exception)}, log(Exception, Transition#transition{replies = []})}.
+step(Transition, Exception) ->
+    {{stop, rewind_stack:exit_reason(Exception)}, log(Exception, Transition#transition{replies = []})}.
 
 -spec log(rewind_stack:outcome(), #transition{}) -> #transition{}.
 log(Outcome, #transition{outcomes = Outcomes} = Transition) ->
@@ -278,7 +281,8 @@ complete(#transition{machine = Machine, state = State} = Transition) ->
 %% From newest first to oldest first.
 -spec last_of_each([Timeout], [Timeout]) -> [Timeout] when Timeout :: {term(), time(), term()}.
 last_of_each([], Kept) -> Kept;
-last_of_each([{Type, _, _} = Timeout | Older], Kept) -> last_of_each([Other || {Of, _, _} = Other <- Older, Of =/= Type], [Timeout | Kept]).
+last_of_each([{Type, _, _} = Timeout | Older], Kept) ->
+    last_of_each([Other || {Of, _, _} = Other <- Older, Of =/= Type], [Timeout | Kept]).
 
 -spec set_timer({term(), time(), term()}, timers()) -> timers().
 set_timer({Type, infinity, _}, Timers) ->
@@ -291,9 +295,9 @@ set_timer({Type, {abs, Time}, Content}, Timers) ->
     _ = is_in_range(Time) orelse throw(out_of_range),
     Timers#{Type => {{at, Time}, Content}};
 set_timer({Type, Time, Content}, Timers) when Time =< 16#FFFFFFFF ->
-    Timers#{Type => {{at, rewind_receive:deadline(Time)}, Content}};
+    Timers#{Type => {{at, rewind_deadline:from_now(Time)}, Content}};
 set_timer({Type, Time, Content}, Timers) ->
-    set_timer({Type, {abs, rewind_receive:deadline(Time)}, Content}, Timers).
+    set_timer({Type, {abs, rewind_deadline:from_now(Time)}, Content}, Timers).
 
 -spec is_in_range(integer()) -> boolean().
 is_in_range(Millisecond) ->

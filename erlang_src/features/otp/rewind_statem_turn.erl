@@ -30,20 +30,15 @@ event(Transition) ->
 %% @doc Loses the checkpoints that the machine takes part in.
 -spec stabilize(#machine{}) -> result().
 stabilize(Machine) ->
-    Quit = fun(_) ->
-        _ = rewind_engine:run(quit),
-        rewind_history:sync(),
-        {rest, Machine}
-    end,
-    case get(?STATE) of
-        undefined -> {rest, Machine};
-        _ -> rewind_context:serve(Quit, [])
+    case ?IS_IDLE of
+        true -> {rest, Machine};
+        false -> rewind_driver:run(server, rewind_behaviour:quit({rest, Machine}))
     end.
 
 %% @doc Makes the rest of a turn out of an idle callback whose stack is unwinding.
 -spec adopt(#transition{}) -> ok.
 adopt(Transition) ->
-    put(?BEFORE, {shown(Transition)}),
+    rewind_role:set_callback_state(shown(Transition)),
     _ = rewind_stack:push({guard, fun(Thunk) -> run(Transition, Thunk) end}),
     ok.
 
@@ -54,23 +49,23 @@ shown(#transition{modules = [Module | _], state = State, data = Data}) -> {Modul
 
 -spec gap(#machine{}, #place{}) -> term().
 gap(Machine, Place) ->
-    put(?BEFORE, {shown(Machine)}),
+    rewind_role:set_callback_state(shown(Machine)),
     case rewind_behaviour:next(Place, fun(Back) -> gap(Machine, Back) end) of
         none -> rest(Machine);
         {stop, Reason} -> advance(rewind_statem_machine:handle(Machine, {internal, terminate}), {ok, {stop, Reason}});
         {message, Message} ->
-            ?RECORD(serving(shown(Machine), Message)),
+            ?RECORD(rewind_record_status:serving(shown(Machine), Message)),
             serve(rewind_statem_machine:handle(Machine, rewind_statem_machine:event(Message)))
     end.
 
 -spec serve_own(#transition{}) -> term().
 serve_own(Transition) ->
-    rewind_history:sync(),
+    rewind_sync:catch_up(),
     serve(Transition).
 
 -spec serve(#transition{}) -> term().
 serve(#transition{modules = [Module | _]} = Transition) ->
-    put(?BEFORE, {shown(Transition)}),
+    rewind_role:set_callback_state(shown(Transition)),
     await_stable_for(Module),
     run(Transition, fun() -> dispatch(Transition) end).
 
@@ -79,11 +74,12 @@ serve(#transition{modules = [Module | _]} = Transition) ->
 await_stable_for(Module) ->
     case rewind_behaviour:is_wrapped(Module) of
         true -> ok;
-        false -> rewind_ending:await_stable()
+        false -> rewind_sync:await_stable()
     end.
 
 -spec dispatch(#transition{}) -> term().
-dispatch(#transition{entering = true, machine = #machine{state = Old}} = Transition) -> dispatch(Transition, enter, Old);
+dispatch(#transition{entering = true, machine = #machine{state = Old}} = Transition) ->
+    dispatch(Transition, enter, Old);
 dispatch(#transition{event = {Type, Content}} = Transition) -> dispatch(Transition, Type, Content).
 
 -spec dispatch(#transition{}, term(), term()) -> term().
@@ -104,7 +100,7 @@ conclude(Transition, Outcome) ->
 -spec advance(#transition{}, rewind_stack:outcome()) -> term().
 advance(Earlier, Outcome) ->
     {Next, Transition} = rewind_statem_machine:step(Earlier, Outcome),
-    ?RECORD(became(shown(Transition))),
+    ?RECORD(rewind_record_status:became(shown(Transition))),
     reply(Transition),
     case Next of
         {done, Machine} ->
@@ -122,9 +118,9 @@ reply(#transition{replies = Replies}) ->
 
 -spec proceed(#machine{}) -> term().
 proceed(Machine) ->
-    case {rewind_statem_machine:next(Machine), get(?STATE)} of
+    case {rewind_statem_machine:next(Machine), rewind_stash:stash()} of
         {#transition{} = Transition, _} -> serve_own(Transition);
-        {none, #state{stash = [_ | _]}} -> rewind_stack:begin_capture(fun(Place) -> gap(Machine, Place) end);
+        {none, [_ | _]} -> rewind_driver:begin_capture(fun(Place) -> gap(Machine, Place) end);
         {none, _} -> rest(Machine)
     end.
 
@@ -135,6 +131,5 @@ rest(#machine{modules = [Module | _]} = Machine) ->
 
 -spec yield(Result) -> Result.
 yield(Result) ->
-    erase(?BEFORE),
-    rewind_state:release(rewind_state:read()),
+    rewind_behaviour:yield(),
     Result.

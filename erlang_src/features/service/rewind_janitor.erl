@@ -36,7 +36,7 @@ left_behind(Actions) ->
 
 -spec init([]) -> {ok, #janitor{}}.
 init([]) ->
-    ok = rewind_engine:ask({enlist, janitor}),
+    ok = rewind_query:enlist(janitor),
     self() ! patrol,
     {ok, #janitor{quiet_until = erlang:monotonic_time(millisecond)}}.
 
@@ -70,10 +70,10 @@ describe(Language, #{action := Action, pid := Pid, module := M, function := F, a
 
 -spec handle_info(term(), #janitor{}) -> {noreply, #janitor{}}.
 handle_info(patrol, #janitor{timer = none} = Janitor) ->
-    ok = rewind_engine:ask({log_level, logger:allow(debug, ?MODULE)}),
+    ok = rewind_query:log_debug(logger:allow(debug, ?MODULE)),
     {noreply, Janitor#janitor{timer = erlang:start_timer(?PERIOD, self(), round)}};
 handle_info({timeout, Timer, round}, #janitor{timer = Timer, rounds = Rounds} = Before) ->
-    #{checks := Checks} = rewind:stats(),
+    #{checks := Checks} = rewind_inspect:stats(),
     Janitor = Before#janitor{rounds = Rounds + 1, checks = Checks},
     Tidy = Checks =:= Before#janitor.checks orelse Rounds rem ?TIDY_EVERY =:= 0,
     Patience =
@@ -81,7 +81,7 @@ handle_info({timeout, Timer, round}, #janitor{timer = Timer, rounds = Rounds} = 
             {ok, Configured} when is_integer(Configured), Configured >= 0, Configured < 1 bsl 32 -> Configured;
             _ -> ?PATIENCE
         end,
-    case timer:tc(rewind_nif, ask_dirty, [{patrol, Patience, Tidy}]) of
+    case timer:tc(fun() -> rewind_query:patrol(Patience, Tidy) end) of
         {Micros, true} -> {noreply, Janitor#janitor{timer = erlang:start_timer(pause(Micros), self(), round)}};
         {_, false} -> {noreply, Janitor#janitor{timer = none}}
     end;

@@ -7,115 +7,21 @@
 
 -behaviour(gen_server).
 
--export([start_link/0, is_large/1, lend/2, redeem/1]).
+-export([start_link/0]).
 -export([init/1, handle_call/3, handle_cast/2, handle_info/2]).
 
-%% In words, roughly. To copy this much takes about as long as a call to the store.
--define(LARGE, 4096).
--define(IS_WORD(Term), (is_atom(Term) orelse is_integer(Term) andalso Term < 1 bsl 58 andalso Term > -(1 bsl 58))).
-
--type terms() :: #{rewind_nif:ticket_id() => term()}.
+-type terms() :: #{rewind_tickets:id() => term()}.
 
 -spec start_link() -> gen_server:start_ret().
 start_link() ->
     %% An off-heap mailbox would not keep the order between different senders.
     gen_server:start_link({local, ?MODULE}, ?MODULE, [], [{spawn_opt, [{message_queue_data, on_heap}]}]).
 
-%% @doc Whether a copy without sharing would be large. The time that this takes is bounded.
--spec is_large(term()) -> boolean().
-is_large(Term) ->
-    room(Term, ?LARGE) < 0.
-
-%% What is left of the room once the term is in it.
--spec room(term(), integer()) -> integer().
-room(Leaf, Room) when is_atom(Leaf); is_pid(Leaf); is_reference(Leaf); Room < 0 -> Room;
-room([Head | Tail], Room) when ?IS_WORD(Head) -> room(Tail, Room - 2);
-room([Head | Tail], Room) -> room(Tail, room(Head, Room - 2));
-room({A, B}, Room) -> room(B, room(A, Room - 3));
-room({A, B, C}, Room) -> room(C, room(B, room(A, Room - 4)));
-room({A, B, C, D}, Room) -> room(D, room(C, room(B, room(A, Room - 5))));
-room(Tuple, Room) when is_tuple(Tuple) -> room(Tuple, tuple_size(Tuple), Room - tuple_size(Tuple) - 1);
-room(Word, Room) when ?IS_WORD(Word) -> Room;
-room(Integer, Room) when is_integer(Integer) -> Room - erlang:external_size(Integer) div 8;
-room(Map, Room) when is_map(Map), map_size(Map) > Room -> -1;
-room(Map, Room) when is_map(Map) -> room(maps:values(Map), room(maps:keys(Map), Room - 4));
-room(Fun, Room) when is_function(Fun) -> room(element(2, erlang:fun_info(Fun, env)), Room - 4);
-room(Leaf, Room) when Leaf =:= []; is_bitstring(Leaf); is_float(Leaf); is_port(Leaf) -> Room;
-room(Other, Room) ->
-    case rewind_native_record:values(Other) of
-        %% A type that is newer than Rewind may hold anything.
-        none -> -1;
-        Values -> room(Values, Room - 2)
-    end.
-
--spec room(tuple(), non_neg_integer(), integer()) -> integer().
-room(_, Index, Room) when Index =:= 0; Room < 0 -> Room;
-room(Tuple, Index, Room) when ?IS_WORD(element(Index, Tuple)) -> room(Tuple, Index - 1, Room);
-room(Tuple, Index, Room) -> room(Tuple, Index - 1, room(element(Index, Tuple), Room)).
-
-%% @doc Makes the request, with a ticket in place of each large field.
--spec lend(tuple(), Make :: fun((tuple()) -> Result)) -> Result.
-lend(Request, Make) ->
-    Leases = [{Index, store(Field)} || {Index, Field} <- lists:enumerate(tuple_to_list(Request)), is_large(Field)],
-    try
-        Make(lists:foldl(fun({Index, Lease}, Fields) -> setelement(Index, Fields, Lease) end, Request, Leases))
-    after
-        _ = [rewind_nif:end_lease(Lease) || {_, Lease} <- Leases]
-    end.
-
-%% The ticket comes first, so the term is forgotten wherever its sender is killed.
--spec store(term()) -> Lease :: reference().
-store(Term) ->
-    {Id, Lease} = rewind_nif:lease_ticket(Term),
-    case call({store, Id, Term}) of
-        {ok, _} ->
-            Lease;
-        error ->
-            _ = rewind_nif:end_lease(Lease),
-            ok = rewind_app:ensure_started(),
-            timer:sleep(1),
-            store(Term)
-    end.
-
-%% @doc Replaces the tickets in a result of the engine.
--spec redeem(term()) -> term().
-redeem(Result) ->
-    redeem(Result, fun(Id) -> call({fetch, Id}) end).
-
--spec redeem(term(), fun((rewind_nif:ticket_id()) -> {ok, term()} | error)) -> term().
-redeem([Head | Tail], Fetch) ->
-    [redeem(Head, Fetch) | redeem(Tail, Fetch)];
-redeem(Tuple, Fetch) when is_tuple(Tuple) ->
-    list_to_tuple(redeem(tuple_to_list(Tuple), Fetch));
-redeem(Reference, Fetch) when is_reference(Reference) ->
-    case rewind_nif:ticket_id(Reference) of
-        none ->
-            Reference;
-        Id ->
-            Fetched = Fetch(Id),
-            %% This use keeps the ticket, and so the term, until the store has answered.
-            Id = rewind_nif:ticket_id(Reference),
-            or_lost(Fetched)
-    end;
-redeem(Other, _) ->
-    Other.
-
--spec or_lost({ok, term()} | error) -> term().
-or_lost({ok, Term}) ->
-    Term;
-or_lost(error) ->
-    logger:error("a large term was lost when the process rewind_store ended, and ~p takes its place", [{rewind, lost}]),
-    {rewind, lost}.
-
--spec call(term()) -> {ok, term()} | error.
-call(Request) ->
-    try gen_server:call(?MODULE, Request, infinity) catch exit:{_, {gen_server, call, _}} -> error end.
-
 -spec init([]) -> {ok, terms()}.
 init([]) ->
     %% Senders wait for it, whatever their own priority.
     process_flag(priority, high),
-    _ = rewind_nif:tickets_lost(),
+    _ = rewind_tickets:all_lost(),
     {ok, #{}}.
 
 -spec handle_call(term(), gen_server:from(), terms()) -> {reply, {ok, term()} | error, terms()}.
@@ -132,7 +38,7 @@ handle_info({forget, Id}, Terms) ->
 handle_info({deliver, To, Message}, Terms) ->
     %% The engine's messages carry no token, and the last caller may have left one here.
     _ = seq_trace:set_token([]),
-    To ! redeem(Message, fun(Id) -> maps:find(Id, Terms) end),
+    To ! rewind_tickets:redeem(Message, fun(Id) -> maps:find(Id, Terms) end),
     {noreply, Terms, 100};
 handle_info(timeout, Terms) ->
     erlang:garbage_collect(),

@@ -4,55 +4,21 @@
 
 -behaviour(gen_server).
 
--export([start_link/1, name_for/1, relay/1, is_buffered/1]).
+-export([start_link/1]).
 -export([init/1, handle_call/3, handle_cast/2, handle_info/2, terminate/2]).
-
--define(NAMES, {rewind_worker_0, rewind_worker_1, rewind_worker_2, rewind_worker_3, rewind_worker_4, rewind_worker_5, rewind_worker_6, rewind_worker_7}).
 
 -type index() :: non_neg_integer().
 
 -spec start_link(index()) -> gen_server:start_ret().
 start_link(Index) ->
-    gen_server:start_link({local, element(Index + 1, ?NAMES)}, ?MODULE, Index, []).
-
-%% @doc A worker to send timers to.
--spec name_for(non_neg_integer()) -> atom().
-name_for(Number) ->
-    element(Number rem tuple_size(?NAMES) + 1, ?NAMES).
-
--spec relay([{To :: term(), Message :: term()}]) -> ok.
-relay(Parcels) ->
-    Buffered = lists:filter(fun is_buffered/1, lists:usort([To || {To, _} <- Parcels, is_pid(To), node(To) =:= node()])),
-    flush(Buffered),
-    lists:foreach(fun send/1, Parcels),
-    flush(Buffered).
-
-%% @doc Under contention the VM gives such a mailbox a buffer per sender, and empties those in any
-%% order. A message that one process sends for another could then pass, or be passed by, its own.
--spec is_buffered(pid()) -> boolean().
-is_buffered(Pid) ->
-    process_info(Pid, message_queue_data) =:= {message_queue_data, off_heap}.
-
-%% To count a mailbox, the VM has to empty its buffers.
--spec flush([pid()]) -> ok.
-flush(Pids) ->
-    lists:foreach(fun(Pid) -> process_info(Pid, message_queue_len) end, Pids).
-
--spec send({term(), term()}) -> term().
-send({To, Message}) ->
-    try
-        To ! Message
-    catch
-        %% A port may have closed, or a name gone, since the message was held.
-        error:badarg -> ok
-    end.
+    gen_server:start_link({local, rewind_services:worker(Index)}, ?MODULE, Index, []).
 
 -spec init(index()) -> {ok, index()}.
 init(Index) ->
     process_flag(trap_exit, true),
     %% Senders wait for their relays, whatever their own priority.
     process_flag(priority, high),
-    ok = rewind_engine:ask({enlist, Index}),
+    ok = rewind_query:enlist(Index),
     self() ! work,
     {ok, Index}.
 
@@ -70,7 +36,7 @@ handle_info(work, Index) ->
     detach(fun() -> work(Index) end, [{priority, high}]),
     {noreply, Index, 100};
 handle_info({expire, Checkpoint}, Index) ->
-    _ = rewind_engine:ask({expire, Checkpoint}),
+    _ = rewind_query:expire(Checkpoint),
     {noreply, Index, 100};
 handle_info({timeout, Timer, {_, _, _, _} = Order}, Index) ->
     rewind_timer:expired(Timer, Order),
@@ -91,17 +57,17 @@ terminate(_, Index) ->
 
 -spec work(index()) -> ok.
 work(Index) ->
-    case rewind_engine:ask({next_job, Index}) of
+    case rewind_query:next_job(Index) of
         none ->
             ok;
         {Work, Job} ->
-            _ = perform(Work, fun() -> rewind_engine:ask({finish, Job}) end),
+            _ = perform(Work, fun() -> rewind_query:finish_job(Job) end),
             work(Index)
     end.
 
 -spec perform({atom(), term()}, Finish :: fun(() -> term())) -> term().
 perform({relay, Parcels}, Finish) ->
-    relay(Parcels),
+    rewind_relay:send(Parcels),
     Finish();
 perform({hooks, Hooks}, Finish) ->
     %% If this process is killed, the job is finished when its handle is freed.
@@ -111,7 +77,7 @@ perform({reap, Pids}, _) ->
 perform({left_behind, Actions}, _) ->
     rewind_janitor:left_behind(Actions);
 perform({gone, Pid}, _) ->
-    rewind_nif:ask_dirty({gone, Pid}).
+    rewind_query:gone(Pid).
 
 %% Slow work gets a process of its own, which stopping the application does not kill.
 -spec detach(fun(() -> term())) -> true.

@@ -18,7 +18,7 @@ defmodule Rewind.Standard.Registry do
   @spec read(:rewind_effects.site(), {Registry, atom, list}) :: term
   def read(_site, {Registry, function, arguments}) do
     :rewind_outside.returned(
-      if :rewind_state.is_speculative(),
+      if :rewind_history.is_speculative(),
         do: living(function, arguments),
         else: apply(Registry, function, arguments)
     )
