@@ -25,9 +25,10 @@ main([Sources, Ebin | Others]) ->
      || File <- filelib:wildcard("**/*.erl", Sources)
     ]),
     Calls = calls(Ebin, Folders),
+    Code = [{M, beam_lib:chunks(filename:join(Ebin, M), [abstract_code])} || M <- maps:keys(Folders)],
     Faults =
         unplaced(Folders) ++ upward(Calls, Folders) ++ cycles(Calls) ++ nif_callers(Calls, Folders) ++
-            pieces(Calls) ++ keys(Ebin, Folders) ++ lists:flatmap(fun wide_lines/1, [Sources | Others]),
+            pieces(Calls, Code) ++ keys(Code) ++ lists:flatmap(fun wide_lines/1, [Sources | Others]),
     [io:format(standard_error, Format ++ "~n", Arguments) || {Format, Arguments} <- Faults],
     halt(min(length(Faults), 1)).
 
@@ -69,25 +70,31 @@ nif_callers(Calls, Folders) ->
     [{"too many modules call rewind_nif: ~w", [Callers]} || length(Callers) > ?NIF_CALLERS] ++
         [{"~s calls rewind_nif from outside engine", [From]} || From <- Callers, map_get(From, Folders) =/= "engine"].
 
-%% Each function of rewind_state is for the owner of one piece.
-pieces(Calls) ->
-    shared("rewind_state:~s has several callers: ~w", [{Function, From} || {From, rewind_state, Function} <- Calls]).
+%% Each field of the state, and each function of rewind_state, is for the owner of one piece.
+pieces(Calls, Code) ->
+    Reads = [
+        {Field, Module}
+     || {Module, Tree} <- Code,
+        Module =/= rewind_state,
+        {record, _, state, Fields} <- nodes_of(Tree),
+        {record_field, _, {atom, _, Field}, _} <- Fields
+    ],
+    shared("#state.~s has several readers: ~w", Reads) ++
+        shared("rewind_state:~s has several callers: ~w", [{F, From} || {From, rewind_state, F} <- Calls]).
 
-keys(Ebin, Folders) ->
+keys(Code) ->
     Uses = [
         {Key, Module}
-     || Module <- maps:keys(Folders),
-        {Operation, Key} <- key_uses(beam_lib:chunks(filename:join(Ebin, Module), [abstract_code])),
+     || {Module, Tree} <- Code,
+        {call, _, {atom, _, Bif}, [{atom, _, Key} | _]} <- nodes_of(Tree),
         lists:prefix("$rewind", atom_to_list(Key)),
-        Operation =/= get orelse not lists:member(Key, ?TESTED_IN_PLACE)
+        Bif =:= put orelse Bif =:= erase orelse Bif =:= get andalso not lists:member(Key, ?TESTED_IN_PLACE)
     ],
     shared("the key ~s has several owners: ~w", Uses).
 
-key_uses({call, _, {atom, _, Name}, [{atom, _, Key} | Rest]}) when Name =:= get; Name =:= put; Name =:= erase ->
-    [{Name, Key} | key_uses(Rest)];
-key_uses(Tuple) when is_tuple(Tuple) -> key_uses(tuple_to_list(Tuple));
-key_uses([Head | Tail]) -> key_uses(Head) ++ key_uses(Tail);
-key_uses(_) -> [].
+nodes_of(Tuple) when is_tuple(Tuple) -> [Tuple | nodes_of(tuple_to_list(Tuple))];
+nodes_of([Head | Tail]) -> nodes_of(Head) ++ nodes_of(Tail);
+nodes_of(_) -> [].
 
 shared(Format, Uses) ->
     Users = maps:groups_from_list(fun({What, _}) -> What end, fun({_, Who}) -> Who end, lists:usort(Uses)),

@@ -9,7 +9,7 @@
 -export([has_last_words/1, overtaken/0, effect/0, shared_effect/0, irreversible/1, hook/2, step_token/0]).
 -export([spawned/1, adopt/1, claim/2, starting/0, started/0, killing/1, finish/1, notice/2, notice_late/1]).
 -export([set_role/1, set_untracked/1, set_unwatchable/1]).
--export([handle/0, park/1, park_receiver/1, is_introduced/0, set_introduced/1, block/2, unpark/0, woken/0, sleep/2]).
+-export([handle/0, park/1, park_receiver/1, is_introduced/0, set_introduced/1, block/2, unpark/0, unpark/1, woken/0, sleep/2]).
 -export([await_relays/0, expect_hooks/0, forget_hooks/0, hooks/0]).
 -export_type([point/0, post_id/0, check_id/0, segment/0, proxy/0, cause/0, place/0, why/0]).
 -export_type([step/1, mode/0, status/0, role/0, route/0, intent/0, post/0, export_kind/0]).
@@ -117,12 +117,13 @@ let_through(Target) -> run({let_through, Target}).
 export(Node, Kind, Body) -> run({export, Node, Kind, Body}).
 
 %% @doc Posts a request, and parks the caller if it can.
--spec call(pid(), Message :: term(), reference()) -> step({called(), Parked :: boolean()}).
-call(To, Message, Monitor) -> weigh(Message, {call, To, Message, Monitor}).
+-spec call(pid(), Message :: tuple(), reference()) -> step({called(), Parked :: boolean()}).
+call(To, {_, _, Request} = Message, Monitor) -> weigh(Request, {call, To, Message, Monitor}).
 
 %% @doc Consumes a reply for its parked caller. The engine would send a large one's ticket, so that has to be posted.
 -spec answer(pid(), reference(), Reply :: term()) -> step(boolean()).
-answer(To, Monitor, Reply) -> not rewind_tickets:is_large(Reply) andalso run({answer, To, Monitor, Reply}).
+answer(To, Monitor, Reply) ->
+    (is_atom(Reply) orelse not rewind_tickets:is_large(Reply)) andalso run({answer, To, Monitor, Reply}).
 
 %% @doc Consumes the post that a behaviour's wake-up announces, if there is no other news.
 -spec serve(post_id()) -> step({post(), point() | none, Floor :: point() | none} | none).
@@ -301,14 +302,19 @@ block(Why, Key) ->
 %% @doc Unparks a process that has not received its wake-up.
 -spec unpark() -> ok.
 unpark() ->
+    unpark(ok).
+
+%% @doc The same, as the last call of a function that has this result.
+-spec unpark(Result) -> Result.
+unpark(Result) ->
     case rewind_nif:unpark(get(?HANDLE)) of
         false ->
-            ok;
+            Result;
         true ->
             %% The wake-ups with an integer are a behaviour's, and keep their place.
             receive
-                {?WAKE, Key} when not is_integer(Key) -> ok
-            after 0 -> ok
+                {?WAKE, Key} when not is_integer(Key) -> Result
+            after 0 -> Result
             end
     end.
 

@@ -6,6 +6,8 @@
 
 -include("../rewind_runtime.hrl").
 
+-compile({inline, [start_timer/2, check_owner/1]}).
+
 -spec check(#options{}) -> term().
 check(Options) ->
     rewind_driver:capture(fun(Place) -> check(Options, Place) end).

@@ -58,13 +58,11 @@ introduce() ->
 
 -spec got(Message) -> Message.
 got(Message) ->
-    rewind_engine:unpark(),
-    Message.
+    rewind_engine:unpark(Message).
 
 -spec expired() -> ?TIMEOUT.
 expired() ->
-    rewind_engine:unpark(),
-    ?TIMEOUT.
+    rewind_engine:unpark(?TIMEOUT).
 
 -spec slow(rewind_effects:site(), rewind_mailbox:match(), term()) -> term().
 slow(Site, Match, Timeout) when ?IS_TIMEOUT(Timeout) ->

@@ -9,6 +9,8 @@
 
 -type step(Result) :: fun(() -> rewind_engine:step(Result)).
 
+-compile({inline, [advance/3]}).
+
 %% @doc Takes a step in the engine, unless the process has been rolled back. After `stable', the
 %% caller may do the plain thing.
 -spec step(step(Result)) -> Result | stable.

@@ -7,6 +7,7 @@
 -export([get/1, erase/1, get_keys/1, get_keys/2]).
 
 -compile({no_auto_import, [get/1, erase/1, get_keys/1]}).
+-compile({inline, [is_runtime/1]}).
 
 -include("../rewind_runtime.hrl").
 

@@ -19,6 +19,7 @@
 -export_type([t/0]).
 
 -include("../rewind_runtime.hrl").
+-include("rewind_state.hrl").
 
 -type failure() :: {rewind_engine:cause(), rewind_engine:check_id()}.
 -type cause() :: own_failure | rewind_engine:cause().
@@ -44,7 +45,7 @@
 }).
 -opaque t() :: #course{}.
 
--compile({inline, [read/0, write/1]}).
+-compile({inline, [read/0, write/1, failed_of/1, tracked/1]}).
 
 -spec phase() -> running | going_back | failed | stopping.
 phase() ->
@@ -222,13 +223,7 @@ tracked(Course) ->
     Course#course{untracked = false}.
 
 -spec read() -> #course{}.
-read() ->
-    case rewind_state:course() of
-        undefined -> #course{};
-        Course -> Course
-    end.
+read() -> ?PIECE(course, #course{}).
 
 -spec write(#course{}) -> ok.
-write(Course) ->
-    _ = rewind_state:set_course(Course),
-    ok.
+write(Course) -> rewind_state:set_course(Course).

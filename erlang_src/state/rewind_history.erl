@@ -7,6 +7,7 @@
 -export_type([t/0, entry/0, effect/0]).
 
 -include("../rewind_runtime.hrl").
+-include("rewind_state.hrl").
 
 -type entry() ::
     #point{}
@@ -23,19 +24,19 @@
 }).
 -opaque t() :: #history{}.
 
--compile({inline, [read/0, write/1]}).
+-compile({inline, [read/0, write/1, append/2]}).
 
 %% @doc Whether the process was speculative when it last synced.
 -spec is_speculative() -> boolean().
 is_speculative() ->
-    case rewind_state:history() of
+    case ?PIECE(history, undefined) of
         undefined -> false;
         #history{entries = Entries} -> not queue:is_empty(Entries)
     end.
 
 -spec newest() -> non_neg_integer().
 newest() ->
-    case rewind_state:history() of
+    case ?PIECE(history, undefined) of
         undefined -> 0;
         #history{newest = Newest} -> Newest
     end.
@@ -52,24 +53,23 @@ add_point(Id, Place, Action, Drop) ->
         transactions = rewind_course:transactions(),
         drop = Drop
     },
-    write(append([Point], read())).
+    write(append(Point, read())).
 
 -spec add_receipt(rewind_mailbox:item(), rewind_redelivery:position()) -> ok.
 add_receipt(Item, Position) ->
-    write(append([{received, Item, Position}], read())).
+    write(append({received, Item, Position}, read())).
 
 %% @doc One of the two funs runs in this process, once its present step is undone or stable.
 %% Undoing goes newest first and settling oldest first. They must not raise, block or take a step.
 -spec add_effect(Undo :: effect(), Settle :: effect()) -> ok.
 add_effect(Undo, Settle) ->
-    write(append([{effect, Undo, Settle}], read())).
+    write(append({effect, Undo, Settle}, read())).
 
--spec append([entry()], #history{}) -> #history{}.
-append([], History) ->
-    History;
-append([Entry | Rest], #history{entries = Entries, newest = Newest}) ->
-    Id = if is_record(Entry, point) -> max(Entry#point.id, Newest); true -> Newest end,
-    append(Rest, #history{entries = queue:in(Entry, Entries), newest = Id}).
+-spec append(entry(), #history{}) -> #history{}.
+append(#point{id = Id} = Point, #history{entries = Entries, newest = Newest}) ->
+    #history{entries = queue:in(Point, Entries), newest = max(Id, Newest)};
+append(Entry, #history{entries = Entries} = History) ->
+    History#history{entries = queue:in(Entry, Entries)}.
 
 -spec move_points(fun((#point{}) -> #point{})) -> ok.
 move_points(Move) ->
@@ -77,7 +77,7 @@ move_points(Move) ->
     Moved = [if is_record(Entry, point) -> Move(Entry); true -> Entry end || Entry <- queue:to_list(Entries)],
     write(History#history{entries = queue:from_list(Moved)}).
 
-%% @doc Frees everything before the oldest restore point that is still needed, and adds these entries.
+%% @doc Frees everything before the oldest restore point that is still needed, and adds a receipt and its point.
 %% Gives the effects of what has turned stable, newest first.
 -spec advance(Floor :: rewind_engine:point() | none, [entry()]) -> [effect()].
 advance(Floor, New) ->
@@ -87,7 +87,14 @@ advance(Floor, New) ->
             Floor =:= none; Floor > Newest -> {on_settling(queue:to_list(Entries), []), queue:new()};
             true -> stable_part(Floor, Entries, [])
         end,
-    write(append(New, History#history{entries = Needed})),
+    Left = History#history{entries = Needed},
+    write(
+        case New of
+            [] -> Left;
+            [Receipt] -> append(Receipt, Left);
+            [Point, Receipt] -> append(Receipt, append(Point, Left))
+        end
+    ),
     Effects.
 
 -spec stable_part(rewind_engine:point(), queue:queue(entry()), [effect()]) -> {[effect()], queue:queue(entry())}.
@@ -124,7 +131,7 @@ undone_part(Target, History, Undone) ->
 %% @doc Puts back a restore point that has been taken out, and stands after all.
 -spec keep_point(#point{}) -> ok.
 keep_point(Point) ->
-    write(append([Point#point{drop = none}], read())).
+    write(append(Point#point{drop = none}, read())).
 
 %% @doc The first thing that `Find' finds in a receipt of the last so many steps, newest first.
 -spec search_receipts(find(Found), Steps :: pos_integer() | infinity) -> Found | none.
@@ -144,13 +151,7 @@ search(Find, Steps, Entries) ->
     end.
 
 -spec read() -> #history{}.
-read() ->
-    case rewind_state:history() of
-        undefined -> #history{};
-        History -> History
-    end.
+read() -> ?PIECE(history, #history{}).
 
 -spec write(#history{}) -> ok.
-write(History) ->
-    _ = rewind_state:set_history(History),
-    ok.
+write(History) -> rewind_state:set_history(History).

@@ -6,13 +6,16 @@
 -export([add/1, has/1, hides/1]).
 -export_type([t/0]).
 
+-include("../rewind_runtime.hrl").
+-include("rewind_state.hrl").
+
 -opaque t() :: #{term() => true}.
 
 -spec add(term()) -> ok.
 add(Key) ->
     _ = has(Key) orelse begin
         Remove = fun() -> rewind_state:set_masks(maps:remove(Key, read())) end,
-        _ = rewind_state:set_masks((read())#{Key => true}),
+        rewind_state:set_masks((read())#{Key => true}),
         rewind_history:add_effect(Remove, Remove)
     end,
     ok.
@@ -29,8 +32,4 @@ hides({timeout, Timer, _}) -> has(Timer);
 hides(_) -> false.
 
 -spec read() -> t().
-read() ->
-    case rewind_state:masks() of
-        undefined -> #{};
-        Masks -> Masks
-    end.
+read() -> ?PIECE(masks, #{}).

@@ -8,6 +8,7 @@
 -export_type([t/0]).
 
 -include("../rewind_runtime.hrl").
+-include("rewind_state.hrl").
 
 -type item() :: rewind_mailbox:item().
 %% How many real messages are older than the posts up to this id.
@@ -84,7 +85,7 @@ set_backlog(Backlog) -> write((read())#kept{backlog = Backlog}).
 %% @doc Brings the view up to date with the engine.
 -spec update(Remaining :: none | [rewind_engine:post_id()], Fresh :: [rewind_engine:post()]) -> ok.
 update(Remaining, Fresh) ->
-    case rewind_state:stash() of
+    case ?PIECE(stash, undefined) of
         undefined when Fresh =:= [] -> ok;
         _ -> write(update(Remaining, Fresh, read()))
     end.
@@ -219,13 +220,7 @@ flush_ahead(Message) ->
     flush().
 
 -spec read() -> #kept{}.
-read() ->
-    case rewind_state:stash() of
-        undefined -> #kept{};
-        Kept -> Kept
-    end.
+read() -> ?PIECE(stash, #kept{}).
 
 -spec write(#kept{}) -> ok.
-write(Kept) ->
-    _ = rewind_state:set_stash(Kept),
-    ok.
+write(Kept) -> rewind_state:set_stash(Kept).

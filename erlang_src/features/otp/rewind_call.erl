@@ -14,7 +14,7 @@
 %% How long an idle caller waits for a stable reply before it asks the engine for a speculative one.
 -define(GRACE, 1).
 
--compile({inline, [tag/2, await/2]}).
+-compile({inline, [tag/2, await/2, new/6, entered/2, times/1]}).
 
 -type original() :: {module(), atom(), Arguments :: list()}.
 

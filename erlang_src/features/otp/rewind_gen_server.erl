@@ -19,7 +19,7 @@
 %% Only for an event that the engine has received itself can it be given the callback's result.
 -type source() :: engine | post.
 
--compile({inline, [dispatch/3, returned/5, pass/3, remember/1, remembered/0]}).
+-compile({inline, [dispatch/3, returned/5, pass/3, remembered/0]}).
 
 -record(server, {module :: module(), state :: term(), next :: next()}).
 
@@ -169,7 +169,7 @@ returned(Module, Event, State, Source, Result) ->
 -spec pass(module(), next(), Result) -> Result.
 pass(Module, Next, Result) ->
     rewind_role:between_callbacks(Module),
-    remember(Next),
+    _ = Next =:= infinity andalso get(?NEXT) =:= undefined orelse remember(Next),
     Result.
 
 %% Finishes in a context what the fast path has begun.
@@ -202,7 +202,7 @@ action(Next) ->
     rewind_server_action:write(Next).
 
 -spec remember(next()) -> term().
-remember(Next) when Next =:= infinity; element(1, Next) =:= continue -> get(?NEXT) =:= undefined orelse erase(?NEXT);
+remember(Next) when Next =:= infinity; element(1, Next) =:= continue -> erase(?NEXT);
 remember(Next) -> put(?NEXT, Next).
 
 -spec remembered() -> next().
