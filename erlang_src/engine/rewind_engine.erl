@@ -4,12 +4,13 @@
 -module(rewind_engine).
 
 -export([check/2, commit/1, rollback/2, status/1, active/0, leave/1, abandon/0, quit/0, give_way/0, ask_turn/0]).
--export([sync/0, restored/1, laggard/0, pass_laggard/1, post/4, set_buffered/2, hold/2, let_through/1, export/3]).
--export([call/3, answer/3, serve/1, admit/3, is_unread/1, take/2, observe/2, receive_bare/0, track/4, untrack/1]).
--export([has_last_words/1, overtaken/0, effect/0, shared_effect/0, irreversible/1, hook/2, step_token/0]).
+-export([sync/0, restored/1, laggard/0, pass_laggard/1]).
+-export([post/4, set_buffered/2, hold/2, let_through/1, export/3, call/3, answer/3, serve/1, admit/3, is_unread/1]).
+-export([take/2, observe/2, receive_bare/0, track/4, untrack/1, tracked_caller/1, has_last_words/1, overtaken/0]).
+-export([effect/0, shared_effect/0, irreversible/1, hook/2, step_token/0]).
 -export([spawned/1, adopt/1, claim/2, starting/0, started/0, killing/1, finish/1, notice/2, notice_late/1]).
--export([set_role/1, set_untracked/1, set_unwatchable/1]).
--export([handle/0, park/1, park_receiver/1, is_introduced/0, set_introduced/1, block/2, unpark/0, unpark/1, woken/0, sleep/2]).
+-export([set_role/1, set_untracked/1, set_unwatchable/1, is_introduced/0, set_introduced/1]).
+-export([handle/0, park/1, park_receiver/1, block/2, unpark/0, unpark/1, woken/0, sleep/2]).
 -export([await_relays/0, expect_hooks/0, forget_hooks/0, hooks/0]).
 -export_type([point/0, post_id/0, check_id/0, segment/0, proxy/0, cause/0, place/0, why/0]).
 -export_type([step/1, mode/0, status/0, role/0, route/0, intent/0, post/0, export_kind/0]).
@@ -35,7 +36,8 @@
 -type status() :: open | delayed | settled | {rolled_back, cause()}.
 -type role() :: unknown | receiver | server.
 -type route() :: direct | alias | answer.
--type intent() :: tell | ask | (ReplyToken :: non_neg_integer()).
+%% A token is that of the call which the post answers, or has the shape to answer.
+-type intent() :: tell | ask | non_neg_integer() | {Token :: non_neg_integer(), Asks :: boolean()}.
 -type export_kind() :: tell | ask | call | urgent_call | notice | spawn | let_through.
 -type post() :: {post_id(), From :: pid() | proxy(), direct | alias | notice, Body :: term()}.
 -type called() :: ok | {queued, post_id()} | ended | outsider.
@@ -153,6 +155,10 @@ track(From, Call, Abort, StandIn) -> weigh({track, From, Call, Abort, StandIn}).
 %% @doc Gives the caller's earlier messages that have been released behind the call.
 -spec untrack(gen_server:from()) -> [term()].
 untrack(From) -> run({untrack, From}).
+
+%% @doc Who has made the tracked call with this token.
+-spec tracked_caller(Token :: non_neg_integer()) -> step(pid() | none).
+tracked_caller(Token) -> run({tracked_caller, Token}).
 
 -spec has_last_words(pid()) -> boolean().
 has_last_words(Dead) -> run({last_words, Dead}).

@@ -26,7 +26,8 @@
     | {commit | status, reference() | rewind_engine:check_id()}
     | {rollback, reference() | rewind_engine:check_id(), carry_on | report | abandon | resume}
     | {leave, non_neg_integer() | none}
-    | {post, pid(), direct | alias | answer, tell | ask | call | non_neg_integer(), Body :: term()}
+    | {post, pid(), direct | alias | answer, rewind_engine:intent(), Body :: term()}
+    | {tracked_caller, Token :: non_neg_integer()}
     | {hold, Destination :: non_neg_integer(), {To :: term(), Message :: term()}}
     | {unread | last_words, pid()}
     | {buffered, pid(), boolean()}

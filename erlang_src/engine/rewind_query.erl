@@ -3,10 +3,12 @@
 %% those of the services, the carriers and the self-check.
 -module(rewind_query).
 
--export([stats/0, status/1, info/1, history/1, role/1, is_restoring/1, is_engaged/1, gone/1, author/1, token/1]).
--export([own_alias/1, alias_owner/1, act_for/3, workers/0, enlist/1, next_job/1, finish_job/1, expire/1, patrol/2]).
--export([log_debug/1, shut_down/0, open_session/1, close_session/2, next_packet/2, accept/4, work/1, work_dirty/1]).
--export([admit/3, export_notice/3, abroad/1, in_doubt/0, resolve/2, witness/0, sightings/1, dismiss/1, copy/1]).
+-export([stats/0, status/1, info/1, history/1, role/1, is_restoring/1, is_engaged/1, gone/1]).
+-export([author/1, token/1, own_alias/1, alias_owner/1, act_for/3]).
+-export([workers/0, enlist/1, next_job/1, finish_job/1, expire/1, patrol/2, log_debug/1, shut_down/0]).
+-export([open_session/1, close_session/2, next_packet/2, accept/4, work/1, work_dirty/1, admit/3, export_notice/3]).
+-export([abroad/1, in_doubt/0, resolve/2]).
+-export([witness/0, sightings/1, dismiss/1, copy/1]).
 
 -include("../rewind_runtime.hrl").
 

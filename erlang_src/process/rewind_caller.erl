@@ -3,23 +3,27 @@
 %% `gen_server:reply/2' would send it, since its caller may never take a post of any other kind.
 -module(rewind_caller).
 
--export([answered/2, alias_of/1]).
+-export([token/1, answered/2, alias_of/1]).
 
 -include("../rewind_runtime.hrl").
 
-%% `{Reference, _}' is a common message, so only so many steps are searched for a call with that tag.
--define(RECENT, 32).
+%% @doc The token of the call that a message to a pid would answer.
+-spec token(Message :: term()) -> non_neg_integer() | none.
+token({Tag, _}) ->
+    case is_reference(Tag) orelse alias_of(Tag) =/= none of
+        true -> rewind_query:token(Tag);
+        false -> none
+    end;
+token(_) ->
+    none.
 
-%% @doc The `From' of the call that a message to this pid or alias answers.
--spec answered(To :: pid() | reference(), Message :: term()) -> gen_server:from() | none.
-answered(Pid, {Tag, _}) when is_pid(Pid), is_reference(Tag) ->
-    received(fun(From) -> From =:= {Pid, Tag} end, ?RECENT);
-answered(To, {Tag, _}) ->
-    case alias_of(Tag) of
-        none -> none;
-        _ when is_pid(To) -> {To, Tag};
-        To -> received(fun({Pid, Other}) -> Other =:= Tag andalso node(Pid) =:= node(To) end, infinity);
-        _ -> none
+%% @doc The `From' of the call that a message to this alias answers.
+-spec answered(Alias :: reference(), Message :: term()) -> gen_server:from() | none.
+answered(Alias, {Tag, _}) ->
+    case alias_of(Tag) =:= Alias andalso rewind_engine:tracked_caller(rewind_query:token(Tag)) of
+        false -> none;
+        Caller when is_pid(Caller) -> {Caller, Tag};
+        _ -> received(Tag, node(Alias))
     end;
 answered(_, _) ->
     none.
@@ -29,12 +33,12 @@ alias_of([alias | Alias]) when is_reference(Alias) -> Alias;
 alias_of([[alias | Alias] | _]) when is_reference(Alias) -> Alias;
 alias_of(_) -> none.
 
--type test() :: fun(({pid(), term()}) -> boolean()).
-
--spec received(test(), Steps :: pos_integer() | infinity) -> gen_server:from() | none.
-received(Test, Steps) ->
-    Find = fun(Item) -> [From || Item =/= vacancy, From <- near_top(?MESSAGE(Item), 3), Test(From)] end,
-    rewind_history:search_receipts(Find, Steps).
+-spec received(Tag :: term(), node()) -> gen_server:from() | none.
+received(Tag, Node) ->
+    rewind_history:search_receipts(fun(Item) ->
+        Froms = [From || Item =/= vacancy, From <- near_top(?MESSAGE(Item), 3)],
+        [From || {Pid, Other} = From <- Froms, Other =:= Tag, node(Pid) =:= Node]
+    end).
 
 %% A server may have passed the call on to a worker, in a message of its own.
 -spec near_top(term(), Depth :: non_neg_integer()) -> [{pid(), term()}].

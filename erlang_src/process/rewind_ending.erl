@@ -19,7 +19,7 @@ wait(Reason) ->
 is_ordered(shutdown) ->
     Order = {'EXIT', element(2, process_info(self(), parent)), shutdown},
     Find = fun(Item) -> [told || #bare{message = Message} <- [Item], Message =:= Order] end,
-    rewind_history:search_receipts(Find, infinity) =:= told;
+    rewind_history:search_receipts(Find) =:= told;
 is_ordered(_) ->
     false.
 

@@ -83,9 +83,9 @@ post(To, Message) ->
             false;
         {_, Pid} when ?IS_LOCAL(Pid) ->
             _ = is_atom(To) andalso rewind_ended:has_ended(Pid) andalso error(badarg, [To, Message]),
-            case rewind_caller:answered(Pid, Message) of
+            case rewind_caller:token(Message) of
                 none -> tell(Pid, direct, intent(Message), Message);
-                {_, Tag} -> tell(Pid, direct, rewind_query:token(Tag), Message)
+                Token -> tell(Pid, direct, {Token, intent(Message) =:= ask}, Message)
             end;
         {_, none} ->
             false;

@@ -3,7 +3,7 @@
 -module(rewind_history).
 
 -export([is_speculative/0, newest/0, add_point/4, add_receipt/2, add_effect/2, move_points/1]).
--export([advance/2, take_undone/1, keep_point/1, search_receipts/2]).
+-export([advance/2, take_undone/1, keep_point/1, search_receipts/1]).
 -export_type([t/0, entry/0, effect/0]).
 
 -include("../rewind_runtime.hrl").
@@ -133,18 +133,18 @@ undone_part(Target, History, Undone) ->
 keep_point(Point) ->
     write(append(Point#point{drop = none}, read())).
 
-%% @doc The first thing that `Find' finds in a receipt of the last so many steps, newest first.
--spec search_receipts(find(Found), Steps :: pos_integer() | infinity) -> Found | none.
-search_receipts(Find, Steps) ->
-    search(Find, Steps, (read())#history.entries).
+%% @doc The first thing that `Find' finds in a receipt, newest first.
+-spec search_receipts(find(Found)) -> Found | none.
+search_receipts(Find) ->
+    search(Find, (read())#history.entries).
 
--spec search(find(Found), non_neg_integer() | infinity, queue:queue(entry())) -> Found | none.
-search(Find, Steps, Entries) ->
-    case Steps =/= 0 andalso queue:out_r(Entries) of
+-spec search(find(Found), queue:queue(entry())) -> Found | none.
+search(Find, Entries) ->
+    case queue:out_r(Entries) of
         {{value, Entry}, Older} ->
             case [Found || {received, Item, _} <- [Entry], Found <- Find(Item)] of
                 [First | _] -> First;
-                [] -> search(Find, if Steps =:= infinity -> infinity; true -> Steps - 1 end, Older)
+                [] -> search(Find, Older)
             end;
         _ ->
             none
