@@ -16,20 +16,32 @@
 
 #![forbid(unsafe_code)]
 
+#[path = "base/wake_flag.rs"]
 mod bell;
+#[path = "state/checkpoint.rs"]
 mod checkpoint;
 pub mod cluster;
+#[path = "group/locking.rs"]
 mod engine;
 mod group;
+#[path = "base/host.rs"]
 mod host;
+#[path = "base/ids.rs"]
 mod ids;
+#[path = "state/jobs.rs"]
 mod jobs;
+#[path = "base/laggards.rs"]
 mod laggards;
 mod ops;
+#[path = "state/pending.rs"]
 mod pending;
+#[path = "state/process.rs"]
 mod process;
+#[path = "ops/stamps.rs"]
 mod stamp;
+#[path = "base/stats.rs"]
 mod stats;
+#[path = "base/sync.rs"]
 mod sync;
 mod tape;
 

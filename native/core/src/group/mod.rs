@@ -1,9 +1,13 @@
 //! A group: connected segments, with their processes and checkpoints, behind one lock.
 
+#[path = "../state/graph.rs"]
 mod graph;
+#[path = "../state/member.rs"]
 mod member;
+#[path = "../state/segment.rs"]
 mod segment;
 mod settle;
+#[path = "../state/pool.rs"]
 mod spares;
 mod undo;
 

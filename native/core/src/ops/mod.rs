@@ -8,6 +8,7 @@ mod effects;
 mod inspect;
 mod last_words;
 mod lifecycle;
+#[path = "../group/limits.rs"]
 mod limits;
 mod mail;
 mod news;

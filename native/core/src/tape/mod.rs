@@ -4,9 +4,11 @@
 //! logged, with their terms turned into bounded text. Lock order: a group, a tape's reel, a
 //! process's list of tapes. The file is written under no lock but the tape's `writer`.
 
+#[path = "outcomes.rs"]
 mod fate;
 mod follow;
 mod notes;
+#[path = "draft.rs"]
 mod reel;
 
 pub use notes::Note;

@@ -1,6 +1,8 @@
 //! The NIFs of `rewind_record`.
 
+#[path = "../terms/print.rs"]
 mod print;
+#[path = "../terms/show.rs"]
 mod terms;
 
 pub use terms::{Preview, render};
