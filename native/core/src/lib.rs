@@ -13,48 +13,31 @@
 //!
 //! Start at [`Engine::ops`]. An operation that fails changes nothing. After [`Error::Rewound`]
 //! the process calls [`Ops::sync`] to learn where to go back to.
+//!
+//! Each folder is a layer, and uses only those below it. `native/check-layers.sh` checks that.
+//!
+//! | layer | holds |
+//! | --- | --- |
+//! | `ops` | the [`Engine`], and an operation for each request |
+//! | `tape`, `cluster` | recording, and the protocol between nodes. Neither uses the other |
+//! | `group` | the rules by which a group changes |
+//! | `state` | processes, checkpoints, groups and the tables of the node |
+//! | `base` | ids, results and the [`Host`] |
 
 #![forbid(unsafe_code)]
 
-#[path = "base/wake_flag.rs"]
-mod bell;
-#[path = "state/checkpoint.rs"]
-mod checkpoint;
+mod base;
 pub mod cluster;
-#[path = "group/locking.rs"]
-mod engine;
 mod group;
-#[path = "base/host.rs"]
-mod host;
-#[path = "base/ids.rs"]
-mod ids;
-#[path = "state/jobs.rs"]
-mod jobs;
-#[path = "base/laggards.rs"]
-mod laggards;
 mod ops;
-#[path = "state/pending.rs"]
-mod pending;
-#[path = "state/process.rs"]
-mod process;
-#[path = "ops/stamps.rs"]
-mod stamp;
-#[path = "base/stats.rs"]
-mod stats;
-#[path = "base/sync.rs"]
-mod sync;
+mod state;
 mod tape;
 
-pub use checkpoint::{Cause, Checkpoint, Options, Status};
-pub use engine::{Engine, Error, Ops};
-pub use group::Mode;
-pub use host::{Host, Wake};
-pub use ids::{CheckId, Pid, Point, PostId, SegId};
-pub use jobs::{Job, Parcel, WORKERS, Work, worker_for};
-pub use laggards::Laggard;
+pub use base::{
+    Aspect, CallId, Cause, CheckId, Error, Failure, Host, Laggard, Mode, Options, Parcel, Pid, Point, PostId, Receipt,
+    Rewind, Route, SegId, Stats, Status, TapeId, Wake,
+};
+pub use group::Posted;
 pub use ops::*;
-pub use pending::Callee;
-pub use process::{Process, Role};
-pub use stamp::CallId;
-pub use stats::Stats;
-pub use tape::{Aspect, Note, Site, Tape};
+pub use state::{Callee, Checkpoint, Hook, Job, Process, Role, WORKERS, Work, worker_for};
+pub use tape::{Note, Site, Tape};

@@ -180,7 +180,9 @@ impl Actor {
         } else if home == self.node {
             let intent = if kind == Kind::Ask { Intent::Ask } else { Intent::Tell };
             ops.post(&self.process, message.to, Route::Direct, intent, message).expect("it has just synced");
-        } else if ops.export(&self.process, &home.to_string(), kind, false, message) == Ok(Exported::NoSession) {
+        } else if ops.cluster().export(&self.process, &home.to_string(), kind, false, message)
+            == Ok(Exported::NoSession)
+        {
             return !net.dial(self.node, home);
         }
         true

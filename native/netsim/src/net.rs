@@ -1,11 +1,10 @@
 //! Nodes, and the connections between them. Each end notices a cut in its own time.
 
 use rewind_core::cluster::{Errand, Inbound, Packet, Progress, Session};
-use rewind_core::{Checkpoint, Engine, Host, Ops, Parcel, Pid, Route, WORKERS, Wake, Work};
+use rewind_core::{Engine, Host, Ops, Parcel, Pid, Route, WORKERS, Wake, Work};
 use rewind_model::Value;
 use std::cell::{Cell, RefCell};
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
-use std::sync::Arc;
 use std::time::Duration;
 
 /// Any term that an engine keeps. Only a message has a value.
@@ -58,14 +57,11 @@ impl Host<Term> for Node {
     fn summon_carrier(&self, _: Option<Pid>, peer: &str) {
         self.summoned.borrow_mut().insert(peer.to_owned());
     }
-    fn handle(&self, _: &Arc<Checkpoint<Term>>) -> Option<Term> {
-        Some(NOTHING)
-    }
 }
 
 impl Node {
     pub fn new(incarnation: u64) -> Self {
-        Node { engine: Engine::with_incarnation(incarnation), ..Node::default() }
+        Node { engine: Engine::with_peers(incarnation, |_| NOTHING), ..Node::default() }
     }
 
     pub fn ops(&self) -> Ops<'_, Term> {
@@ -79,7 +75,7 @@ impl Node {
                 if let Work::Relay(parcels) = &job.work {
                     parcels.iter().for_each(|parcel| self.relay(parcel));
                 }
-                job.finish(self.ops());
+                self.ops().finish_job(job);
             }
         }
     }
@@ -155,7 +151,7 @@ impl Net {
                 Some(Signal::Packet(Packet { bytes, bodies })) => {
                     let inbound = |body: Term| Inbound { to: Some(body.to), route: Route::Direct, body };
                     let (host, name) = (&self.nodes[node], peer.to_string());
-                    let accepted = host.ops().accept(
+                    let accepted = host.ops().cluster().accept(
                         &name,
                         host.sessions[&peer],
                         &bytes,
@@ -193,7 +189,7 @@ impl Net {
         let node = &self.nodes[node];
         loop {
             let mut errands = Vec::new();
-            let progress = node.ops().work(peer, &mut errands);
+            let progress = node.ops().cluster().work(peer, &mut errands);
             for errand in errands {
                 match errand {
                     Errand::Relay(parcel) => node.relay(&parcel),
@@ -214,7 +210,9 @@ impl Net {
             self.dial(node, peer);
         }
         let host = &self.nodes[node];
-        while let Some(packet) = host.sessions.get(&peer).and_then(|session| host.ops().next_packet(&name, *session)) {
+        while let Some(packet) =
+            host.sessions.get(&peer).and_then(|session| host.ops().cluster().next_packet(&name, *session))
+        {
             self.packets += 1;
             self.wires.entry((peer, node)).and_modify(|wire| wire.push_back(Signal::Packet(packet)));
         }
@@ -223,7 +221,7 @@ impl Net {
     fn notice(&mut self, node: usize, peer: usize) {
         if let Some(session) = self.nodes[node].sessions.remove(&peer) {
             self.nodes[node].summoned.borrow_mut().remove(&peer.to_string());
-            self.nodes[node].ops().close_session(&peer.to_string(), session);
+            self.nodes[node].ops().cluster().close_session(&peer.to_string(), session);
             self.work(node, "");
         }
     }
@@ -231,7 +229,7 @@ impl Net {
     fn open(&mut self, node: usize, peer: usize) {
         self.notice(node, peer);
         let (host, name) = (&mut self.nodes[node], peer.to_string());
-        let session = host.ops().open_session(&name, Pid(0));
+        let session = host.ops().cluster().open_session(&name, Pid(0));
         host.sessions.insert(peer, session);
         host.summoned.borrow_mut().insert(name);
     }

@@ -41,7 +41,7 @@ pub fn packets_per_commit(shape: Shape, nodes: usize) -> (u64, u64) {
         (0..nodes).for_each(|node| net.patrol(node));
         net.drain();
     }
-    assert!(net.nodes.iter().all(|node| node.engine.records() == 0));
+    assert!(net.nodes.iter().all(|node| node.engine.cluster().records() == 0));
     (settled - start, net.packets - settled)
 }
 
@@ -49,7 +49,7 @@ pub fn packets_per_commit(shape: Shape, nodes: usize) -> (u64, u64) {
 fn pass(net: &mut Net, from: usize, to: usize) {
     let (sender, message) = (&net.nodes[from], Term { to: Pid(1), ..NOTHING });
     assert_eq!(
-        sender.ops().export(&sender.engine.process(Pid(1)), &to.to_string(), Kind::Tell, false, message),
+        sender.ops().cluster().export(&sender.engine.process(Pid(1)), &to.to_string(), Kind::Tell, false, message),
         Ok(Exported::Done)
     );
     net.drain();

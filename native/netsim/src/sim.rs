@@ -85,11 +85,11 @@ impl<'a> Sim<'a> {
         self.quiesce()?;
         // Only a crash may leave a doubt for good. The operator decides on one node, and the others ask.
         while let Some(&node) =
-            running.iter().find(|n| self.has_crashed && self.stage.net.nodes[**n].engine.in_doubt() > 0)
+            running.iter().find(|n| self.has_crashed && self.stage.net.nodes[**n].engine.cluster().in_doubt() > 0)
         {
             let ops = self.stage.net.nodes[node].ops();
             let decided: usize =
-                (0..self.stage.net.nodes.len()).map(|lost| ops.resolve(&lost.to_string(), false)).sum();
+                (0..self.stage.net.nodes.len()).map(|lost| ops.cluster().resolve(&lost.to_string(), false)).sum();
             assert!(decided > 0);
             self.outcome.decided_by_hand = true;
             self.quiesce()?;
@@ -98,8 +98,8 @@ impl<'a> Sim<'a> {
             let engine = &self.stage.net.nodes[node].engine;
             let Stats { checkpoints, events, held, .. } = engine.stats();
             // A record of a commit is kept for as long as a crashed node might ask.
-            let records = if self.has_crashed { 0 } else { engine.records() };
-            if (checkpoints, events, held, records, engine.in_doubt()) != (0, 0, 0, 0, 0) {
+            let records = if self.has_crashed { 0 } else { engine.cluster().records() };
+            if (checkpoints, events, held, records, engine.cluster().in_doubt()) != (0, 0, 0, 0, 0) {
                 return Err(format!("node {node} is not at rest: {:?}, {records} records", engine.stats()));
             }
         }
@@ -130,7 +130,7 @@ impl<'a> Sim<'a> {
     }
 
     fn activity(&self) -> Vec<(Stats, usize)> {
-        self.stage.net.nodes.iter().map(|node| (node.engine.stats(), node.engine.in_doubt())).collect()
+        self.stage.net.nodes.iter().map(|node| (node.engine.stats(), node.engine.cluster().in_doubt())).collect()
     }
 
     /// One step of the network or of a process, if there is any.
@@ -160,7 +160,7 @@ impl<'a> Sim<'a> {
         if moved && self.stage.rng.u8(..24) == 0 {
             self.stage.net.patrol(self.stage.rng.usize(..self.stage.net.nodes.len()));
         }
-        self.outcome.doubted |= self.stage.net.nodes.iter().any(|node| node.engine.in_doubt() > 0);
+        self.outcome.doubted |= self.stage.net.nodes.iter().any(|node| node.engine.cluster().in_doubt() > 0);
         self.step += usize::from(moved);
         moved
     }

@@ -73,13 +73,13 @@ fn a_commit_costs_three_packets_for_each_other_node() {
 #[test]
 fn a_mangled_packet_is_refused_or_understood_and_never_panics() {
     let mut net = Net::new(2);
-    let session = net.nodes[0].ops().open_session("1", Pid(0));
-    let hello = net.nodes[0].ops().next_packet("1", session).unwrap().bytes;
+    let session = net.nodes[0].ops().cluster().open_session("1", Pid(0));
+    let hello = net.nodes[0].ops().cluster().next_packet("1", session).unwrap().bytes;
     let mut offer = |bytes: &[u8]| {
         net.nodes[1] = Node::new(2);
         let ops = net.nodes[1].ops();
-        let accepted = ops.accept("0", ops.open_session("0", Pid(0)), bytes, Vec::new());
-        ops.work("0", &mut Vec::new());
+        let accepted = ops.cluster().accept("0", ops.cluster().open_session("0", Pid(0)), bytes, Vec::new());
+        ops.cluster().work("0", &mut Vec::new());
         accepted
     };
     assert_eq!(offer(&hello), Ok(()));

@@ -109,7 +109,7 @@ impl World {
                     Work::Gone(pid) => self.ops().gone(*pid),
                     Work::Reap(_) | Work::LeftBehind(_) => {}
                 }
-                job.finish(self.ops());
+                self.ops().finish_job(job);
             }
         }
         self.shared().fault.take().map_or(Ok(()), Err)

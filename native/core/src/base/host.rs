@@ -1,7 +1,7 @@
 //! What the engine needs from the world around it.
 
-use crate::{Aspect, Checkpoint, Pid, PostId, Tape};
-use std::sync::Arc;
+use super::ids::{Pid, PostId, TapeId};
+use super::post::Route;
 
 /// Why a process is sent a wake-up.
 pub enum Wake<'a, T> {
@@ -9,6 +9,23 @@ pub enum Wake<'a, T> {
     Parked(Option<&'a T>),
     /// It is a behaviour. The wake-up marks the post's place among the messages in its mailbox.
     Server(Option<PostId>),
+}
+
+/// What [`Host::render`] is to show of a term.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Aspect {
+    /// Of a checkpoint's handle.
+    Label,
+    /// Of a post's body. With `discreet`, the receiver may have secrets in it that only it can hide.
+    Post {
+        route: Route,
+        discreet: bool,
+    },
+    /// Of a message from [`crate::Ops::hold`].
+    HeldDestination,
+    HeldMessage,
+    Reason,
+    Action,
 }
 
 /// Effects are carried out under the group's lock, which is what keeps them in causal order.
@@ -41,16 +58,12 @@ pub trait Host<T> {
     /// The process as a log line should show it.
     fn describe(&self, pid: Pid) -> String;
     /// Tells the carrier that there is a packet for the peer, or asks for one to dial it. With no
-    /// name either, asks for [`crate::Ops::work`]. Only an engine with peers calls this.
+    /// name either, asks for [`crate::cluster::ClusterOps::work`]. Only an engine with peers calls this.
     fn summon_carrier(&self, _carrier: Option<Pid>, _peer: &str) {}
-    /// What to call a checkpoint that the engine opens itself. Only an engine with peers needs one.
-    fn handle(&self, _checkpoint: &Arc<Checkpoint<T>>) -> Option<T> {
-        None
-    }
     /// A term as a recorded history should show it, in a few hundred bytes at most.
     fn render(&self, _term: &T, _aspect: Aspect) -> String {
         String::new()
     }
-    /// Asks for [`Tape::save`] on a thread that may block.
-    fn save(&self, _tape: &Arc<Tape>) {}
+    /// Asks for [`crate::Tape::save`] on a thread that may block.
+    fn summon_writer(&self, _tape: TapeId) {}
 }

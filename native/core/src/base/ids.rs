@@ -46,3 +46,15 @@ impl SegId {
         self.pid == other.pid && self.serial <= other.serial
     }
 }
+
+/// A call as its caller and server know it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct CallId {
+    pub caller: Pid,
+    /// Tells the call from the caller's others.
+    pub token: u64,
+}
+
+/// A recording, as the host numbers it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct TapeId(pub u64);

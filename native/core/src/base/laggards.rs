@@ -1,8 +1,8 @@
 //! The processes that have to catch up with a rollback before those that it takes back go on. A
 //! replay would otherwise find the names, tables and links of the steps that it replaces.
 
-use crate::sync::AtomicU64;
-use crate::{Pid, Process};
+use super::ids::Pid;
+use super::sync::AtomicU64;
 use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{AcqRel, Acquire};
@@ -29,25 +29,27 @@ impl Laggards {
 }
 
 /// The rollbacks that one process has yet to wait for, oldest first, and how far it has got in each.
-pub(crate) type Awaited = VecDeque<(Arc<Laggards>, u64)>;
+#[derive(Default)]
+pub(crate) struct Awaited(VecDeque<(Arc<Laggards>, u64)>);
 
-impl<T> Process<T> {
-    /// The process that it has to wait for next, which stays the same until someone passes it.
-    pub fn laggard(&self) -> Option<Laggard> {
-        let mut awaited = self.laggards.lock();
+impl Awaited {
+    pub fn push(&mut self, laggards: Arc<Laggards>) {
+        self.0.push_back((laggards, 0));
+    }
+
+    pub fn first(&mut self) -> Option<Laggard> {
         loop {
-            let (laggards, next) = awaited.front_mut()?;
+            let (laggards, next) = self.0.front_mut()?;
             *next = laggards.cleared.load(Acquire).max(*next);
             if let Some(laggard) = laggards.all.get(*next as usize) {
                 return Some(*laggard);
             }
-            awaited.pop_front();
+            self.0.pop_front();
         }
     }
 
-    /// Goes past the last [`Process::laggard`]. With `for_all`, the others need not wait for it either.
-    pub fn pass_laggard(&self, for_all: bool) {
-        if let Some((laggards, next)) = self.laggards.lock().front_mut() {
+    pub fn pass(&mut self, for_all: bool) {
+        if let Some((laggards, next)) = self.0.front_mut() {
             if for_all {
                 let _ = laggards.cleared.compare_exchange(*next, *next + 1, AcqRel, Acquire);
             }
@@ -64,14 +66,13 @@ mod tests {
     fn a_laggard_is_passed_for_all_only_if_those_before_it_are() {
         let all = [1, 2, 3].map(|id| Laggard::Restoring(Pid::proxy(id)));
         let laggards = Laggards::new(all.to_vec());
-        let [first, second] = [4, 5].map(|id| Process::<()>::new(Pid::proxy(id)));
-        for process in [&first, &second] {
-            process.laggards.lock().push_back((laggards.clone(), 0));
-        }
+        let (mut first, mut second) = (Awaited::default(), Awaited::default());
+        first.push(laggards.clone());
+        second.push(laggards);
         for (laggard, for_all) in all.into_iter().zip([true, false, true]) {
-            assert_eq!(first.laggard(), Some(laggard));
-            first.pass_laggard(for_all);
+            assert_eq!(first.first(), Some(laggard));
+            first.pass(for_all);
         }
-        assert_eq!((first.laggard(), second.laggard()), (None, Some(all[1])));
+        assert_eq!((first.first(), second.first()), (None, Some(all[1])));
     }
 }

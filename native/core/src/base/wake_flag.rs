@@ -1,7 +1,7 @@
 //! How a process is woken. A wake-up may enter a mailbox only while the process is parked in an
 //! instrumented receive: anywhere else, user code could receive it.
 
-use crate::sync::{AtomicU8, Mutex};
+use super::sync::{AtomicU8, Mutex};
 use std::sync::atomic::Ordering::SeqCst;
 
 const NEWS: u8 = 1;

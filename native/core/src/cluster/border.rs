@@ -1,20 +1,17 @@
-//! A group's ties, and what each of its operations ends with while it has any.
+//! A group's ties, and what rounds and waves keep with them.
 
-use super::frame::{Address, Frame, Id, Node, Terms};
-use super::round::Seed;
-use super::seal::Seal;
-use super::session::{Stall, if_there};
-use super::tables::{Chore, Fate, Link, Tables};
-use super::wave::{Ghost, Incoming};
-use crate::group::{Check, Delay, Group, Origin};
-use crate::stats::Counter;
-use crate::{Cause, CheckId, Ops, Options, Pid, Process, SegId};
-use smallvec::SmallVec;
+use super::frame::{Address, Frame, Id, Node, Terms, Wave};
+use super::node::ClusterOps;
+use super::peer::Link;
+use super::tables::{Fate, Tables};
+use crate::base::{Cause, Pid, SegId};
+use crate::state::{Group, RemoteTies};
+use rustc_hash::FxHashSet;
+use std::any::Any;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
-use std::sync::atomic::Ordering::{AcqRel, Release};
 
-pub(crate) struct Tie {
+pub(super) struct Tie {
     pub seg: SegId,
     pub link: Arc<Link>,
     pub end: End,
@@ -25,13 +22,13 @@ pub(crate) struct Tie {
     pub broken: bool,
 }
 
-pub(crate) enum End {
+pub(super) enum End {
     Export(Export),
     Import(Import),
 }
 
 #[derive(Default)]
-pub(crate) struct Export {
+pub(super) struct Export {
     /// It carries no posts, only a dependency that a rollback has left.
     pub heir: bool,
     /// The process has asked something of the peer, and has had nothing from it since.
@@ -44,7 +41,7 @@ pub(crate) struct Export {
     pub wanted: Vec<(Node, Address)>,
 }
 
-pub(crate) struct Import {
+pub(super) struct Import {
     pub terms: Terms,
     /// It comes, as far as the exporter knew, from nothing but a segment of this group.
     pub echo: bool,
@@ -66,8 +63,58 @@ impl Tie {
     }
 }
 
+pub(super) type Segs = FxHashSet<SegId>;
+
+/// Whatever reaches a sealed segment is sealed by the same round.
 #[derive(Default)]
-pub(crate) struct Border {
+pub(super) struct Seal {
+    pub segs: Segs,
+    pub ties: Vec<Id>,
+    /// Some of it has been undone, so the round cannot commit and the promise binds no more.
+    pub is_void: bool,
+}
+
+impl Seal {
+    pub fn absorb(&mut self, other: Seal) {
+        self.segs.extend(other.segs);
+        self.ties.extend(other.ties);
+        self.is_void |= other.is_void;
+    }
+}
+
+/// A segment that this node starts rounds for.
+#[derive(Default)]
+pub(super) struct Seed {
+    /// The patrols until it is tried again.
+    pub wait: u32,
+    pub running: bool,
+    pub nudged: bool,
+    pub tries: u32,
+    pub postponements: u32,
+}
+
+/// What an owner that carries on depends on while its wave is under way.
+pub(super) struct Ghost {
+    pub wave: Id,
+    pub seg: SegId,
+    /// The sources whose steps the wave has undone.
+    pub tainted: Vec<SegId>,
+    /// As in [`Wave`].
+    pub void: bool,
+    /// As in [`crate::Mode::Report`].
+    pub reports: bool,
+}
+
+/// The kill that a rollback is carrying out.
+pub(super) struct Incoming {
+    pub wave: Wave,
+    pub link: Arc<Link>,
+    pub tie: Id,
+    pub reader: Option<SegId>,
+}
+
+#[derive(Default)]
+pub(super) struct Border {
     pub(super) ties: BTreeMap<Id, Tie>,
     by_seg: BTreeSet<(SegId, Id)>,
     pub(super) seals: BTreeMap<Id, Seal>,
@@ -82,6 +129,11 @@ pub(crate) struct Border {
 }
 
 impl Border {
+    /// The border behind a group's [`Group::remote`], for when its other fields are borrowed too.
+    pub(super) fn behind(remote: &mut Option<Box<dyn RemoteTies>>) -> Option<&mut Border> {
+        (remote.as_deref_mut()? as &mut dyn Any).downcast_mut()
+    }
+
     pub(super) fn insert(&mut self, id: Id, tie: Tie) {
         self.by_seg.insert((tie.seg, id));
         self.ties.insert(id, tie);
@@ -105,7 +157,13 @@ impl Border {
         self.at(seg).find_map(|(id, tie)| Some((id, tie.import()?)))
     }
 
-    pub(super) fn remove<T>(&mut self, ops: Ops<'_, T>, tables: &mut Tables<T>, id: Id, fate: Fate) -> Option<Tie> {
+    pub(super) fn remove<T>(
+        &mut self,
+        ops: &ClusterOps<'_, T>,
+        tables: &mut Tables<T>,
+        id: Id,
+        fate: Fate,
+    ) -> Option<Tie> {
         let mut tie = self.ties.remove(&id)?;
         self.by_seg.remove(&(tie.seg, id));
         tables.ties.remove(&id);
@@ -117,151 +175,79 @@ impl Border {
         Some(tie)
     }
 
-    pub(crate) fn merge(ours: &mut Option<Box<Border>>, mut theirs: Box<Border>) {
-        let ours = ours.get_or_insert_default();
-        if ours.ties.len() < theirs.ties.len() {
-            std::mem::swap(ours, &mut theirs);
+    pub(super) fn is_empty(&self) -> bool {
+        self.ties.is_empty() && self.seals.is_empty() && self.ghosts.is_empty()
+    }
+}
+
+impl RemoteTies for Border {
+    fn is_sealed(&self, seg: SegId) -> bool {
+        self.seals.values().any(|seal| !seal.is_void && seal.segs.contains(&seg))
+    }
+
+    fn has_exports_in(&self, segs: &Segs) -> bool {
+        self.ties.values().any(|tie| tie.export().is_some() && segs.contains(&tie.seg))
+    }
+
+    fn imports_serializable(&self, seg: SegId) -> bool {
+        self.import_at(seg).is_some_and(|(_, import)| import.terms.serializable)
+    }
+
+    fn incoming_reader(&self) -> Option<SegId> {
+        self.incoming.as_ref()?.reader
+    }
+
+    fn note_change(&mut self) {
+        self.changed = true;
+    }
+
+    fn absorb(&mut self, other: Box<dyn RemoteTies>) {
+        let Ok(mut other) = (other as Box<dyn Any>).downcast::<Border>() else { return };
+        if self.ties.len() < other.ties.len() {
+            std::mem::swap(self, &mut other);
         }
-        ours.ties.extend(theirs.ties);
-        ours.by_seg.extend(theirs.by_seg);
-        for (round, seal) in theirs.seals {
-            ours.seals.entry(round).or_default().absorb(seal);
+        self.ties.extend(other.ties);
+        self.by_seg.extend(other.by_seg);
+        for (round, seal) in other.seals {
+            self.seals.entry(round).or_default().absorb(seal);
         }
-        ours.seeds.extend(theirs.seeds);
-        ours.ghosts.extend(theirs.ghosts);
-        ours.changed |= theirs.changed;
+        self.seeds.extend(other.seeds);
+        self.ghosts.extend(other.ghosts);
+        self.changed |= other.changed;
     }
 }
 
 impl Export {
-    pub(super) fn nudge<T>(&mut self, ops: Ops<'_, T>, tables: &mut Tables<T>) {
+    pub(super) fn nudge<T>(&mut self, ops: &ClusterOps<'_, T>, tables: &mut Tables<T>) {
         for (coordinator, seed) in self.wanted.drain(..) {
             tables.send(ops, &coordinator, Frame::Nudge { seed });
         }
     }
 }
 
-impl<T> Ops<'_, T> {
-    /// A process that stands for something on another node. It counts as dead, so that nothing
-    /// waits for it to sync, and it leaves the tables with its last segment.
-    pub(super) fn new_proxy(self) -> Arc<Process<T>> {
-        let process = self.engine.process(Pid::proxy(self.tables().fresh().serial));
-        process.watched.store(true, Release);
-        process.dead.store(true, Release);
-        process
-    }
-
-    /// Runs a step whose cost can grow with the group, if the process is still in one.
-    pub(super) fn at_border<R>(
-        self,
-        process: Option<Arc<Process<T>>>,
-        step: impl FnOnce(&mut Group<T>) -> R,
-    ) -> Result<Option<R>, Stall> {
-        let Some(process) = process else { return Ok(None) };
-        if_there(self.in_group(&process, |group| {
-            self.afford(|| group.is_large())?;
-            Ok(step(group))
-        }))
-    }
-}
-
 impl<T> Group<T> {
+    pub(super) fn border(&self) -> Option<&Border> {
+        (self.remote.as_deref()? as &dyn Any).downcast_ref()
+    }
+
+    pub(super) fn border_mut(&mut self) -> Option<&mut Border> {
+        Border::behind(&mut self.remote)
+    }
+
+    pub(super) fn ensure_border(&mut self) -> &mut Border {
+        self.remote.get_or_insert_with(|| Box::new(Border::default()));
+        self.border_mut().expect("a group's remote ties are always a border")
+    }
+
     pub(super) fn tie(&self, id: Id) -> Option<&Tie> {
-        self.border.as_ref()?.ties.get(&id)
+        self.border()?.ties.get(&id)
     }
 
     pub(super) fn tie_mut(&mut self, id: Id) -> Option<&mut Tie> {
-        self.border.as_mut()?.ties.get_mut(&id)
+        self.border_mut()?.ties.get_mut(&id)
     }
 
     pub(super) fn ties(&self) -> impl DoubleEndedIterator<Item = (Id, &Tie)> {
-        self.border.iter().flat_map(|border| &border.ties).map(|(id, tie)| (*id, tie))
-    }
-
-    pub(crate) fn unsettle_border(&mut self) {
-        if let Some(border) = &mut self.border {
-            border.changed = true;
-        }
-    }
-
-    /// Starts a segment of a proxy process, under a checkpoint of its own.
-    pub(super) fn start_proxy(&mut self, ops: Ops<'_, T>, pid: Pid, strict: bool) -> Option<SegId> {
-        let member = self.members.get_mut(&pid)?;
-        let options = Options { strict, max_events: u64::MAX, ..Options::default() };
-        let checkpoint = ops.engine.checkpoint(&member.process, options);
-        let (id, handle) = (checkpoint.id, ops.host.handle(&checkpoint)?);
-        member.open += 1;
-        // It may have left the table with its last segment, just before it joined this group.
-        ops.engine.processes.insert(pid, member.process.clone());
-        let start = self.start_segment(pid, Origin::Check(id), None)?;
-        let witnessed = self.segs.get(&start).filter(|seg| seg.witness == id).map(|_| start).into_iter().collect();
-        ops.engine.checkpoints.insert(id, checkpoint.clone());
-        self.checks.insert(id, Check { checkpoint, handle, start, witnessed, delay: Delay::new(id), setbacks: 0 });
-        ops.count(Counter::Checks, 1);
-        ops.keep_patrolling();
-        Some(start)
-    }
-
-    /// Whether a delayed commit starts here that only the border may settle, as other nodes may
-    /// have to agree to it.
-    pub(crate) fn is_detained(&self, id: SegId) -> bool {
-        self.border.is_some() && !id.pid.is_proxy()
-    }
-
-    #[cold]
-    pub(crate) fn mind_border(&mut self, ops: Ops<'_, T>) {
-        while self.border.as_mut().is_some_and(|border| std::mem::take(&mut border.changed)) {
-            self.retire_stable_ties(ops);
-            if self
-                .border
-                .take_if(|border| border.ties.is_empty() && border.seals.is_empty() && border.ghosts.is_empty())
-                .is_some()
-            {
-                return self.settle_detained(ops);
-            }
-            if self.is_large() && !ops.host.may_block() {
-                if let Some(pid) = self.segs.keys().next().map(|seg| seg.pid) {
-                    ops.tables().defer(ops, Chore::Look(pid));
-                }
-            } else if !self.apply_failure(ops) {
-                self.start_rounds(ops);
-            }
-        }
-    }
-
-    fn settle_detained(&mut self, ops: Ops<'_, T>) {
-        let delayed = self.checks.values().filter(|check| !check.checkpoint.is_open());
-        let mut suspects = SmallVec::new();
-        for id in delayed.map(|check| check.checkpoint.id).collect::<Vec<CheckId>>() {
-            self.suspect(id, &mut suspects);
-        }
-        self.settle(ops, suspects);
-    }
-
-    /// A rollback removes its ties itself, so a tie without a segment is a stable one.
-    fn retire_stable_ties(&mut self, ops: Ops<'_, T>) {
-        let Group { border: Some(border), segs, members, .. } = self else { return };
-        border.seals.retain(|_, seal| seal.segs.iter().any(|seg| segs.contains_key(seg)));
-        border.seeds.retain(|seed, _| segs.contains_key(seed));
-        border.ghosts.retain(|ghost| segs.contains_key(&ghost.seg));
-        let stable: Vec<Id> =
-            border.ties.iter().filter(|(_, tie)| !segs.contains_key(&tie.seg)).map(|(id, _)| *id).collect();
-        for id in stable {
-            let mut tables = ops.tables();
-            let Some(tie) = border.remove(ops, &mut tables, id, Fate::Settled) else { continue };
-            let Some(process) = members.get(&tie.seg.pid).map(|member| &member.process) else { continue };
-            match &tie.end {
-                End::Import(_) if process.is_relaying() => tables.relaying.push(process.clone()),
-                End::Import(_) => {}
-                End::Export(export) if export.read == Some(tie.posts) => {}
-                End::Export(_) => {
-                    let confirm = tie.posts > 0;
-                    if tables.send_on(ops, &tie.link, Frame::Release { tie: id, confirm }) && confirm {
-                        process.relays.fetch_add(1, AcqRel);
-                        tables.unconfirmed.insert(id, (process.clone(), tie.link.session));
-                    }
-                }
-            }
-        }
+        self.border().into_iter().flat_map(|border| &border.ties).map(|(id, tie)| (*id, tie))
     }
 }

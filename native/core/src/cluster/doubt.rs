@@ -3,16 +3,13 @@
 //! A commit is remembered, by the coordinator and by each participant, until all of them know of
 //! it. So a node that the round needs, and that has no record of it, knows that it has not committed.
 
-use super::border::End;
+use super::exchanges::Setback;
 use super::frame::{Frame, Id, Node};
-use super::round::Setback;
+use super::node::{Cluster, ClusterOps};
 use super::tables::{Chore, Tables};
-use crate::group::{Direction, Group, Through};
-use crate::{Checkpoint, Engine, Error, Ops};
+use crate::base::Error;
+use crate::state::{Checkpoint, Direction, Through};
 use std::collections::BTreeSet;
-
-/// A node in doubt asks again after this many patrols.
-const ASK_EVERY: u64 = 10;
 
 /// What other nodes have to do with a checkpoint.
 #[derive(Debug, Default, PartialEq, Eq)]
@@ -25,25 +22,25 @@ pub struct Abroad {
     pub decider: Option<String>,
 }
 
-impl<T> Engine<T> {
+impl<T> Cluster<T> {
     /// How many rounds this node is in doubt about.
     pub fn in_doubt(&self) -> usize {
-        self.cluster.lock().parts.values().filter(|part| part.in_doubt).count()
+        self.tables.lock().parts.values().filter(|part| part.in_doubt).count()
     }
 
     /// How many records the node keeps of its dealings with others. None is left at rest.
     pub fn records(&self) -> usize {
-        let tables = self.cluster.lock();
+        let tables = self.tables.lock();
         let commits = tables.outcomes.values().filter(|commit| **commit).count();
         let exchanges = tables.unconfirmed.len() + tables.kills.len() + tables.fanouts.len() + tables.chores.len();
         tables.ties.len() + tables.rounds.len() + tables.parts.len() + commits + exchanges
     }
 }
 
-impl<T> Ops<'_, T> {
+impl<T> ClusterOps<'_, T> {
     /// Decides by hand the rounds in doubt that `name` was deciding, and says how many there were.
-    /// [`Ops::work`] carries that out.
-    pub fn resolve(self, name: &str, commit: bool) -> usize {
+    /// [`ClusterOps::work`] carries that out.
+    pub fn resolve(&self, name: &str, commit: bool) -> usize {
         let mut tables = self.tables();
         let parts = tables.parts.iter().filter(|(_, part)| part.in_doubt && part.coordinator.node.name == name);
         let rounds: Vec<Id> = parts.map(|(id, _)| *id).filter(|id| !tables.outcomes.contains_key(id)).collect();
@@ -54,9 +51,9 @@ impl<T> Ops<'_, T> {
         rounds.len()
     }
 
-    pub fn abroad(self, checkpoint: &Checkpoint<T>) -> Result<Abroad, Error> {
+    pub fn abroad(&self, checkpoint: &Checkpoint<T>) -> Result<Abroad, Error> {
         self.in_group(&checkpoint.owner, |group| {
-            let (Some(border), Some(check)) = (&group.border, group.checks.get(&checkpoint.id)) else {
+            let (Some(border), Some(check)) = (group.border(), group.checks.get(&checkpoint.id)) else {
                 return Ok(Abroad::default());
             };
             self.afford(|| group.is_large())?;
@@ -73,49 +70,11 @@ impl<T> Ops<'_, T> {
             })
         })
     }
-
-    /// The node's share of a patrol.
-    pub(crate) fn patrol_cluster(self) {
-        let mut tables = self.tables();
-        tables.patrols += 1;
-        tables.recent.swap(0, 1);
-        let forgotten = std::mem::take(&mut tables.recent[0]);
-        tables.relaying.retain(|proxy| proxy.is_relaying());
-        let ask_again = tables.patrols.is_multiple_of(ASK_EVERY);
-        tables.doubt(self, ask_again);
-        for (name, peer) in tables.peers.iter_mut().filter(|(_, peer)| !peer.outbox.is_empty()) {
-            // A call to dial may have gone unheard.
-            peer.summoned &= peer.carrier.is_some();
-            peer.summon(self, name);
-        }
-        if !tables.chores.is_empty() {
-            self.host.summon_carrier(None, "");
-        }
-        drop((tables, forgotten));
-    }
-}
-
-impl<T> Group<T> {
-    #[cold]
-    pub(crate) fn patrol_border(&mut self, ops: Ops<'_, T>) {
-        let Some(border) = &mut self.border else { return };
-        let after_loss = Some(ops.tables()).is_some_and(|tables| tables.patrols <= tables.last_loss);
-        for seed in border.seeds.values_mut() {
-            seed.wait = if after_loss { 0 } else { seed.wait.saturating_sub(1) };
-        }
-        for tie in border.ties.values_mut() {
-            if let End::Export(export) = &mut tie.end {
-                export.age = export.age.saturating_add(1);
-            }
-        }
-        border.changed = true;
-        self.send_probes(ops);
-    }
 }
 
 impl<T> Tables<T> {
     /// Finds the promises whose coordinator is lost, and asks who knows the outcome.
-    pub(super) fn doubt(&mut self, ops: Ops<'_, T>, ask_again: bool) {
+    pub(super) fn doubt(&mut self, ops: &ClusterOps<'_, T>, ask_again: bool) {
         let orphans =
             self.parts.iter().filter(|(id, part)| id.node != self.incarnation && !self.is_up(&part.coordinator));
         for round in orphans.map(|(id, _)| *id).collect::<Vec<_>>() {
@@ -140,7 +99,7 @@ impl<T> Tables<T> {
     }
 
     /// Asks the nodes that the round needs, and any other peer, which may have been asked later.
-    fn ask(&mut self, ops: Ops<'_, T>, round: Id, only: Option<&str>) {
+    fn ask(&mut self, ops: &ClusterOps<'_, T>, round: Id, only: Option<&str>) {
         let Some(part) = self.parts.get(&round) else { return };
         let mut nodes: Vec<_> = part.others.iter().chain([&part.coordinator.node]).map(|n| (n.clone(), true)).collect();
         for link in self.peers.values().filter_map(|peer| peer.link.as_ref()) {
@@ -153,7 +112,7 @@ impl<T> Tables<T> {
         }
     }
 
-    pub(super) fn answer(&mut self, ops: Ops<'_, T>, asker: &Node, round: Id, required: Option<u64>) {
+    pub(super) fn answer(&mut self, ops: &ClusterOps<'_, T>, asker: &Node, round: Id, required: Option<u64>) {
         let commit = if round.node == self.incarnation {
             let committed = self.rounds.get(&round).is_some_and(|round| round.committed);
             if !committed {
@@ -173,7 +132,7 @@ impl<T> Tables<T> {
     }
 
     /// Makes up for what earlier sessions with the node may have lost.
-    pub(super) fn greet(&mut self, ops: Ops<'_, T>, node: &Node) {
+    pub(super) fn greet(&mut self, ops: &ClusterOps<'_, T>, node: &Node) {
         let doubts: Vec<Id> = self.parts.iter().filter(|(_, part)| part.in_doubt).map(|(id, _)| *id).collect();
         for round in doubts {
             self.ask(ops, round, Some(&node.name));

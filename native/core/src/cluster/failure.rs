@@ -1,53 +1,17 @@
 //! Lost processes and lost sessions. Neither may undo what is sealed, so for that they are put off
 //! until the round has ended, and come to nothing if it commits.
 
-use super::Session;
 use super::border::End;
-use super::frame::{Frame, Id};
-use super::round::Setback;
+use super::frame::{Frame, Id, Wave};
+use super::node::ClusterOps;
+use super::peer::Session;
 use super::tables::Fate;
-use crate::group::{Direction, Group, Mode, Through};
-use crate::{Cause, CheckId, Ops, Pid, SegId};
-
-impl<T> Ops<'_, T> {
-    /// Ends a session, unless it has ended, and breaks its ties. From a thread that may block.
-    pub fn close_session(self, name: &str, session: Session) {
-        let mut tables = self.tables();
-        if tables.peers.get(name).and_then(|peer| peer.carrier).is_none_or(|(live, _)| live != session) {
-            return;
-        }
-        let peer = tables.peers.remove(name);
-        if peer.as_ref().is_some_and(|peer| peer.link.is_some()) {
-            tables.last_loss = tables.patrols + 1;
-        }
-        let mut pids: Vec<Pid> = tables.ties.values().filter(|(_, its)| *its == session).map(|(pid, _)| *pid).collect();
-        let rounds = tables.rounds.iter().filter(|(_, round)| !round.committed && round.nodes.contains_key(name));
-        for id in rounds.map(|(id, _)| *id).collect::<Vec<_>>() {
-            tables.abort(self, id, Setback::Nodedown, None);
-        }
-        drop((tables, peer));
-        pids.sort_unstable();
-        pids.dedup();
-        for pid in pids {
-            let _ = self.at_border(self.engine.find(pid), |group| group.break_ties(session));
-        }
-        // Only now, so that an owner that is let go finds what it depended on undone.
-        let mut tables = self.tables();
-        for tie in tables.kills.iter().filter(|(_, (_, its))| *its == session).map(|(tie, _)| *tie).collect::<Vec<_>>()
-        {
-            tables.killed(self, tie);
-        }
-        let unconfirmed = tables.unconfirmed.iter().filter(|(_, (_, its))| *its == session);
-        for tie in unconfirmed.map(|(tie, _)| *tie).collect::<Vec<_>>() {
-            tables.confirm(tie);
-        }
-        tables.doubt(self, false);
-    }
-}
+use crate::base::{Cause, CheckId, Mode, Pid, SegId};
+use crate::state::{Direction, Group, Through};
 
 impl<T> Group<T> {
-    fn break_ties(&mut self, session: Session) {
-        let Some(border) = &mut self.border else { return };
+    pub(super) fn break_ties(&mut self, session: Session) {
+        let Some(border) = self.border_mut() else { return };
         for tie in border.ties.values_mut().filter(|tie| tie.link.session == session && !tie.broken) {
             (tie.broken, border.changed) = (true, true);
             tie.failed.get_or_insert(Cause::Nodedown);
@@ -57,13 +21,13 @@ impl<T> Group<T> {
     pub(super) fn fail_tie(&mut self, id: Id, cause: Cause) {
         if let Some(tie) = self.tie_mut(id) {
             tie.failed.get_or_insert(cause);
-            self.unsettle_border();
+            self.note_remote_change();
         }
     }
 
     /// Acts on one failed tie that is not sealed, and says whether there was one. Exports go first,
     /// so that an owner hears the cause rather than being run again for what it had imported.
-    pub(super) fn apply_failure(&mut self, ops: Ops<'_, T>) -> bool {
+    pub(super) fn apply_failure(&mut self, ops: &ClusterOps<'_, T>) -> bool {
         let due = self.ties().filter(|(_, tie)| tie.failed.is_some() && (tie.broken || tie.export().is_some()));
         let first = due.filter(|(_, tie)| !self.is_sealed(tie.seg)).min_by_key(|(_, tie)| tie.import().is_some());
         let Some((id, tie)) = first else { return false };
@@ -71,17 +35,17 @@ impl<T> Group<T> {
         match &tie.end {
             End::Import(_) => self.undo_from(ops, seg, Cause::Nodedown, Mode::Resume),
             End::Export(export) if export.heir && tie.broken => {
-                self.border.get_or_insert_default().remove(ops, &mut ops.tables(), id, Fate::Killed { wave: id });
+                self.ensure_border().remove(ops, &mut ops.tables(), id, Fate::Killed { wave: id });
             }
             End::Export(_) => self.blame(ops, seg, cause),
         }
-        self.unsettle_border();
+        self.note_remote_change();
         true
     }
 
     /// Rolls back the checkpoints that `seg` is under, on whatever node. If there are none it is
     /// only run again.
-    pub(super) fn blame(&mut self, ops: Ops<'_, T>, seg: SegId, cause: Cause) {
+    pub(super) fn blame(&mut self, ops: &ClusterOps<'_, T>, seg: SegId, cause: Cause) {
         let mut checks = self.checks_in(&self.reach(seg, Direction::Up, Through::Causal));
         // Other nodes hear the cause ahead of the kills.
         checks.sort_by_key(|check| !check.start.pid.is_proxy());
@@ -100,38 +64,36 @@ impl<T> Group<T> {
         }
     }
 
-    fn kill_exports(&mut self, ops: Ops<'_, T>, seg: SegId) {
-        let Some(border) = &mut self.border else { return };
+    fn kill_exports(&mut self, ops: &ClusterOps<'_, T>, seg: SegId) {
+        let Some(border) = self.border_mut() else { return };
         let mut tables = ops.tables();
         let failed = border.at(seg).filter(|(_, tie)| tie.export().is_some() && tie.failed.is_some());
         for id in failed.map(|(id, _)| id).collect::<Vec<_>>() {
-            let wave = super::frame::Wave { id, cause: Cause::Dependency, reach: 0, void: false };
+            let wave = Wave { id, cause: Cause::Dependency, reach: 0, void: false };
             if let Some(tie) = border.remove(ops, &mut tables, id, Fate::Killed { wave: id }) {
                 tables.send_on(ops, &tie.link, Frame::Kill { tie: id, wave, heirs: Vec::new(), reader: None });
             }
         }
     }
 
-    /// Whether the checkpoint that starts here is not this node's to roll back. If it is a proxy's,
+    /// Whether the checkpoint that starts here is this node's to roll back. If it is a proxy's,
     /// and lost, its exporter is told.
-    #[cold]
-    pub(crate) fn is_out_of_hand(&mut self, ops: Ops<'_, T>, start: SegId, cause: Cause) -> bool {
+    pub(super) fn may_undo(&mut self, ops: &ClusterOps<'_, T>, start: SegId, cause: Cause) -> bool {
         if self.is_sealed(start) {
-            return true;
+            return false;
         }
-        let import = self.border.as_ref().and_then(|border| border.import_at(start)).map(|(id, _)| id);
+        let import = self.border().and_then(|border| border.import_at(start)).map(|(id, _)| id);
         if let Some(id) = import.filter(|_| !cause.is_transient())
             && let Some(tie) = self.tie_mut(id).filter(|tie| tie.failed.is_none())
         {
             tie.failed = Some(cause);
             ops.tables().send_on(ops, &tie.link, Frame::Fail { tie: id, cause });
         }
-        start.pid.is_proxy()
+        !start.pid.is_proxy()
     }
 
     /// A lost process cannot wait for the kills that its loss will bring.
-    #[cold]
-    pub(crate) fn lose_abroad(&mut self, ops: Ops<'_, T>, pid: Pid) {
+    pub(super) fn lose_abroad(&mut self, ops: &ClusterOps<'_, T>, pid: Pid) {
         let failed =
             self.ties().filter(|(_, tie)| tie.import().is_some() && tie.failed.is_some() && !self.is_sealed(tie.seg));
         let doomed = self.reach_within(failed.map(|(_, tie)| tie.seg), Direction::Down, Through::Causal, |_, _| true);

@@ -1,6 +1,6 @@
 //! What nodes say to each other, and its encoding. Any change here needs a new [`VERSION`].
 
-use crate::{Cause, Pid, SegId};
+use crate::base::{Cause, Pid, SegId};
 use serde::{Deserialize, Serialize};
 
 pub const VERSION: u8 = 2;
@@ -10,21 +10,21 @@ const LIMIT: usize = 1 << 26;
 
 /// A tie, round, wave or probe. `node` is the incarnation that made it, so ids outlast restarts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
-pub(crate) struct Id {
+pub(super) struct Id {
     pub node: u64,
     pub serial: u64,
 }
 
 /// One run of one engine. A node does not know its own name, and leaves it empty.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub(crate) struct Node {
+pub(super) struct Node {
     pub name: String,
     pub incarnation: u64,
 }
 
 /// A segment of some node. Only that node can make anything of it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Address {
+pub(super) struct Address {
     node: u64,
     pid: u64,
     serial: u64,
@@ -63,7 +63,7 @@ impl Kind {
 
 /// What an importer has to know of the exported segment.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub(crate) struct Terms {
+pub(super) struct Terms {
     /// The tie of an earlier segment of the same process.
     pub after: Option<Id>,
     pub cover: Option<Address>,
@@ -75,7 +75,7 @@ pub(crate) struct Terms {
 
 /// One end of a tie has been sealed, so the other end has to be.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct Claim {
+pub(super) struct Claim {
     pub tie: Id,
     pub peer: Node,
     /// From an importer: how many posts it has had, if none of them is still waiting.
@@ -84,7 +84,7 @@ pub(crate) struct Claim {
 
 /// A checkpoint that may have to be run again. The greatest is the youngest.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub(crate) struct Rival {
+pub(super) struct Rival {
     pub age: u64,
     pub incarnation: u64,
     pub check: u64,
@@ -92,14 +92,14 @@ pub(crate) struct Rival {
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub(crate) struct Promise {
+pub(super) struct Promise {
     pub claims: Vec<Claim>,
     /// The serializable checkpoints among what has been sealed.
     pub rivals: Vec<Rival>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) enum Objection {
+pub(super) enum Objection {
     /// An open checkpoint reaches the tie. A nudge follows once none does.
     Open,
     /// The tie is broken, or news of it is on its way.
@@ -107,7 +107,7 @@ pub(crate) enum Objection {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct Request {
+pub(super) struct Request {
     pub round: Id,
     pub ties: Vec<Id>,
     /// Some of the other nodes without whose promise the round cannot commit.
@@ -118,7 +118,7 @@ pub(crate) struct Request {
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub(crate) struct Wave {
+pub(super) struct Wave {
     pub id: Id,
     #[serde(with = "CauseOnWire")]
     pub cause: Cause,
@@ -130,14 +130,14 @@ pub(crate) struct Wave {
 
 /// A live segment that a dead one depended on.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub(crate) struct Heir {
+pub(super) struct Heir {
     pub tie: Id,
     /// The dead one had consumed its message, so the wave undoes a step of another checkpoint.
     pub tainted: bool,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct Probe {
+pub(super) struct Probe {
     pub id: Id,
     /// The segment that is waited for, and the pid that waits.
     pub waiter: Address,
@@ -145,7 +145,7 @@ pub(crate) struct Probe {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) enum Frame {
+pub(super) enum Frame {
     Hello {
         incarnation: u64,
     },

@@ -2,10 +2,12 @@
 
 use super::border::{End, Export, Import, Tie};
 use super::frame::{Address, Frame, Id, Kind, Terms};
-use super::session::{Stall, if_there};
-use super::tables::{Link, Tables};
-use crate::group::{Direction, Group, Origin, Step, Through, parcel};
-use crate::{Error, Ops, Parcel, Pid, Point, PostId, Posted, Process, Route, SegId};
+use super::node::{ClusterOps, Stall, if_there};
+use super::peer::{Inbound, Link};
+use super::tables::Tables;
+use crate::base::{Error, Parcel, Pid, Point, PostId, Route, SegId, parcel};
+use crate::group::Posted;
+use crate::state::{Direction, Group, Origin, Process, Step, Through};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::AcqRel;
 
@@ -18,17 +20,10 @@ pub enum Exported {
     Needless,
 }
 
-/// The body of a post, with the local process that the host has found for it, if any.
-pub struct Inbound<T> {
-    pub to: Option<Pid>,
-    pub route: Route,
-    pub body: T,
-}
-
 /// What a carrier has to do for the frames that it has had handled.
 pub enum Errand<T> {
     Relay(Parcel<T>),
-    /// Call [`Ops::admit`] after a moment, and again until it is true.
+    /// Call [`crate::Ops::admit`] after a moment, and again until it is true.
     Admit(Pid, PostId),
     /// Let the child start, at this restore point if it is speculative. The term is its post's body.
     Start(Pid, T, Option<Point>),
@@ -36,11 +31,11 @@ pub enum Errand<T> {
     Ended(Pid),
 }
 
-impl<T> Ops<'_, T> {
+impl<T> ClusterOps<'_, T> {
     /// Sends a post to the node called `peer`. The body names its own destination. Only a call
     /// `may_queue`, and does so if it is the first step of a transaction.
     pub fn export(
-        self,
+        &self,
         process: &Process<T>,
         peer: &str,
         kind: Kind,
@@ -77,7 +72,7 @@ impl<T> Ops<'_, T> {
         })
     }
 
-    pub(super) fn import(self, from: &Arc<Link>, id: Id, terms: Terms) -> Result<(), Stall> {
+    pub(super) fn import(&self, from: &Arc<Link>, id: Id, terms: Terms) -> Result<(), Stall> {
         let earlier = terms.after.and_then(|after| self.tied(after)).filter(|process| process.pid.is_proxy());
         if earlier.is_none() && terms.after.is_some() {
             self.await_relays()?;
@@ -93,7 +88,7 @@ impl<T> Ops<'_, T> {
                 tables.ties.insert(id, (seg.pid, from.session));
                 group.serializes |= terms.serializable;
                 let import = Import { terms, echo: false, spawns: false };
-                group.border.get_or_insert_default().insert(id, Tie::new(seg, from.clone(), End::Import(import)));
+                group.ensure_border().insert(id, Tie::new(seg, from.clone(), End::Import(import)));
             }
             Ok(())
         }))
@@ -102,7 +97,7 @@ impl<T> Ops<'_, T> {
 
     /// Posts a body from the proxy of its tie.
     pub(super) fn land(
-        self,
+        &self,
         id: Id,
         kind: Kind,
         may_queue: bool,
@@ -120,7 +115,7 @@ impl<T> Ops<'_, T> {
                 errands.extend(parcels.into_iter().flatten().map(Errand::Relay));
                 return self.at_border(Some(proxy), count).map(drop);
             }
-            let receiver = self.engine.process(to);
+            let receiver = self.registry.process(to);
             if matches!(kind, Kind::Tell | Kind::Ask) && inbound.as_ref().is_some_and(|i| i.route == Route::Direct) {
                 receiver.suspect_buffers();
             }
@@ -132,7 +127,7 @@ impl<T> Ops<'_, T> {
                 }
                 Ok(())
             }));
-            self.engine.forget_stranger(&receiver);
+            self.registry.forget_stranger(&receiver);
             landed?;
         }
         // Only its exporter kills a tie, so one that is gone has been settled by a round.
@@ -147,7 +142,7 @@ impl<T> Ops<'_, T> {
         Ok(())
     }
 
-    pub(super) fn release_import(self, from: &Link, id: Id, confirm: bool) -> Result<(), Stall> {
+    pub(super) fn release_import(&self, from: &Link, id: Id, confirm: bool) -> Result<(), Stall> {
         self.at_border(self.tied(id), |group| {
             let Some(last) = group.tie(id).filter(|tie| tie.import().is_some()).map(|tie| tie.seg) else { return };
             let earlier = group.members.get(&last.pid).into_iter().flat_map(|member| &member.segs);
@@ -161,7 +156,7 @@ impl<T> Ops<'_, T> {
     }
 
     /// What the workers still have of a settled tie must not be overtaken by its sender's next message.
-    fn await_relays(self) -> Result<(), Stall> {
+    fn await_relays(&self) -> Result<(), Stall> {
         let mut tables = self.tables();
         tables.relaying.retain(|proxy| proxy.is_relaying());
         if tables.relaying.is_empty() { Ok(()) } else { Err(Stall::Later) }
@@ -183,21 +178,15 @@ impl<T> Group<T> {
             || self.ties().any(|(_, tie)| tie.import().is_some_and(|import| import.terms.serializable))
     }
 
-    pub(crate) fn starts_serializable(&self, seg: SegId) -> bool {
-        let import = self.border.as_ref().and_then(|border| border.import_at(seg));
-        import.is_some_and(|(_, import)| import.terms.serializable)
-            || self.check_at(seg).is_some_and(|check| check.checkpoint.options.serializable)
-    }
-
     fn last_export(&self, pid: Pid, link: &Link) -> Option<(Id, SegId)> {
         let carries_posts = |tie: &Tie| tie.link.session == link.session && tie.export().is_some_and(|e| !e.heir);
-        self.border.as_ref()?.of(pid).rfind(|(_, tie)| carries_posts(tie)).map(|(id, tie)| (id, tie.seg))
+        self.border()?.of(pid).rfind(|(_, tie)| carries_posts(tie)).map(|(id, tie)| (id, tie.seg))
     }
 
     /// Exports a segment under a new tie. The session must be up.
     pub(super) fn tie_to(
         &mut self,
-        ops: Ops<'_, T>,
+        ops: &ClusterOps<'_, T>,
         tables: &mut Tables<T>,
         seg: SegId,
         link: &Arc<Link>,
@@ -205,7 +194,7 @@ impl<T> Group<T> {
         heir: bool,
     ) -> Id {
         let id = tables.fresh();
-        let import_at = |seg: SegId| Some(self.border.as_ref()?.import_at(seg)?.1.terms);
+        let import_at = |seg: SegId| Some(self.border()?.import_at(seg)?.1.terms);
         let cover = self.segs.get(&seg).filter(|_| !heir).and_then(|seg| match import_at(seg.cover) {
             Some(terms) => terms.cover,
             None => Some(Address::new(id.node, seg.cover)),
@@ -221,11 +210,18 @@ impl<T> Group<T> {
         tables.ties.insert(id, (seg.pid, link.session));
         tables.push(ops, &link.node.name, Frame::Tie { tie: id, terms }, None);
         let export = Export { heir, ..Export::default() };
-        self.border.get_or_insert_default().insert(id, Tie::new(seg, link.clone(), End::Export(export)));
+        self.ensure_border().insert(id, Tie::new(seg, link.clone(), End::Export(export)));
         id
     }
 
-    fn land(&mut self, ops: Ops<'_, T>, id: Id, to: Pid, how: (Kind, bool), inbound: Inbound<T>) -> Option<Errand<T>> {
+    fn land(
+        &mut self,
+        ops: &ClusterOps<'_, T>,
+        id: Id,
+        to: Pid,
+        how: (Kind, bool),
+        inbound: Inbound<T>,
+    ) -> Option<Errand<T>> {
         let (kind, may_queue) = how;
         let tie = self.tie(id)?;
         let (from, link, terms) = (tie.seg, tie.link.clone(), tie.import()?.terms);

@@ -13,24 +13,28 @@
 //! | [`doubt`] | a round's coordinator is lost |
 //! | [`probe`] | wait cycles are followed along them |
 //!
-//! A group with ties has a [`border`]. Every hook in the rest of the engine is a test for one.
+//! A group with ties has a [`border`]. Only such a group calls on the protocol, in [`upkeep`].
 //! Lock order: a group, then the node's [`tables`].
 
 mod border;
 mod doubt;
+mod exchanges;
 mod failure;
 mod frame;
 mod mail;
+mod node;
+mod peer;
 mod probe;
 mod round;
 mod seal;
 mod session;
 mod tables;
+mod upkeep;
 mod wave;
 
-pub(crate) use border::Border;
 pub use doubt::Abroad;
 pub use frame::{Kind, Refusal, VERSION};
-pub use mail::{Errand, Exported, Inbound};
-pub use session::{Packet, Progress, Session};
-pub(crate) use tables::Tables;
+pub use mail::{Errand, Exported};
+pub use node::{Cluster, ClusterOps};
+pub use peer::{Inbound, Session};
+pub use session::{Packet, Progress};

@@ -1,14 +1,13 @@
 //! Wait cycles through other nodes. Each patrol sends a probe from every process that waits for
 //! stability while something may be blocked on it. One that comes back has found a cycle.
 
-use super::border::End;
+use super::border::{Border, End};
 use super::frame::{Address, Frame, Id, Node, Probe, Rival};
-use super::session::Stall;
-use super::tables::{Link, Tables};
-use crate::group::Group;
-use crate::ops::Workers;
-use crate::stats::Counter;
-use crate::{Cause, CheckId, Checkpoint, Ops, Pid, SegId};
+use super::node::{ClusterOps, Stall};
+use super::peer::Link;
+use super::tables::Tables;
+use crate::base::{Cause, CheckId, Counter, Pid, SegId};
+use crate::state::{ASKED, Group, Workers};
 use rustc_hash::FxHashSet;
 
 /// A serializable checkpoint that has to give way this often is treated as deadlocked, which in the
@@ -21,11 +20,7 @@ enum Stop {
 }
 
 impl Rival {
-    pub(super) fn new<T>(checkpoint: &Checkpoint<T>, incarnation: u64) -> Self {
-        Rival { age: checkpoint.age().0, incarnation, check: checkpoint.id.0, name: String::new() }
-    }
-
-    pub(super) fn rerun<T>(self, ops: Ops<'_, T>, tables: &mut Tables<T>, deadlock: bool) {
+    pub(super) fn rerun<T>(self, ops: &ClusterOps<'_, T>, tables: &mut Tables<T>, deadlock: bool) {
         let check = Id { node: self.incarnation, serial: self.check };
         tables.send(ops, &Node { name: self.name, incarnation: self.incarnation }, Frame::Rerun { check, deadlock });
     }
@@ -34,10 +29,11 @@ impl Rival {
 impl<T> Group<T> {
     /// The process sends to a node, which is taken for its answer to what that node has asked.
     pub(super) fn answer_abroad(&mut self, pid: Pid, link: &Link) {
-        let Group { border: Some(border), members, segs, .. } = self else { return };
+        let Group { remote, members, segs, .. } = self;
+        let Some(border) = Border::behind(remote) else { return };
         let sources =
             members.get(&pid).and_then(|member| segs.get(&member.top()?)).into_iter().flat_map(|seg| &seg.ins);
-        for proxy in sources.rev().take(crate::ops::ASKED).map(|edge| edge.seg).filter(|seg| seg.pid.is_proxy()) {
+        for proxy in sources.rev().take(ASKED).map(|edge| edge.seg).filter(|seg| seg.pid.is_proxy()) {
             if border.at(proxy).any(|(_, tie)| tie.link.session == link.session)
                 && let Some(asker) = members.get_mut(&proxy.pid)
             {
@@ -47,7 +43,7 @@ impl<T> Group<T> {
     }
 
     pub(super) fn answered_from_abroad(&mut self, pid: Pid, link: &Link) {
-        let Some(border) = &self.border else { return };
+        let Some(border) = self.border() else { return };
         let asking = self.asking(pid).filter(|id| border.ties.get(id).is_some_and(|t| t.link.session == link.session));
         for id in asking.collect::<Vec<_>>() {
             if let Some(End::Export(export)) = self.tie_mut(id).map(|tie| &mut tie.end) {
@@ -57,11 +53,11 @@ impl<T> Group<T> {
     }
 
     fn asking(&self, pid: Pid) -> impl Iterator<Item = Id> {
-        let latest = self.border.iter().flat_map(move |border| border.of(pid).rev().take(crate::ops::ASKED));
+        let latest = self.border().into_iter().flat_map(move |border| border.of(pid).rev().take(ASKED));
         latest.filter(|(_, tie)| tie.export().is_some_and(|export| export.asking)).map(|(id, _)| id)
     }
 
-    pub(super) fn send_probes(&self, ops: Ops<'_, T>) {
+    pub(super) fn send_probes(&self, ops: &ClusterOps<'_, T>) {
         let proxies = self.members.iter().filter(|(pid, _)| pid.is_proxy());
         let asked: FxHashSet<Pid> = proxies.flat_map(|(_, proxy)| proxy.asked.iter().copied()).collect();
         let workers = self.workers();
@@ -75,8 +71,8 @@ impl<T> Group<T> {
         }
     }
 
-    fn walk(&self, ops: Ops<'_, T>, probe: &Probe, from: Vec<Stop>, workers: &Workers) {
-        let Some(border) = &self.border else { return };
+    fn walk(&self, ops: &ClusterOps<'_, T>, probe: &Probe, from: Vec<Stop>, workers: &Workers) {
+        let Some(border) = self.border() else { return };
         let incarnation = ops.tables().incarnation;
         let waiter = probe.waiter.on(incarnation).map(|waiter| waiter.pid);
         let pass_on = |tie: Id, youngest: &Option<Rival>| {
@@ -119,9 +115,9 @@ impl<T> Group<T> {
     }
 }
 
-impl<T> Ops<'_, T> {
+impl<T> ClusterOps<'_, T> {
     /// From an export a probe goes up to what is open, and from an import on to whom it has asked.
-    pub(super) fn follow(self, from: &Node, tie: Id, probe: &Probe) -> Result<(), Stall> {
+    pub(super) fn follow(&self, from: &Node, tie: Id, probe: &Probe) -> Result<(), Stall> {
         let mut probe = probe.clone();
         if let Some(rival) = probe.youngest.as_mut().filter(|rival| rival.incarnation == from.incarnation) {
             rival.name.clone_from(&from.name);
@@ -148,9 +144,9 @@ impl<T> Ops<'_, T> {
         .map(drop)
     }
 
-    pub(super) fn rerun(self, check: Id, deadlock: bool) -> Result<(), Stall> {
+    pub(super) fn rerun(&self, check: Id, deadlock: bool) -> Result<(), Stall> {
         let is_ours = check.node == self.tables().incarnation;
-        let known = self.engine.checkpoints.get(&CheckId(check.serial)).map(|entry| entry.value().clone());
+        let known = self.registry.checkpoints.get(&CheckId(check.serial)).map(|entry| entry.value().clone());
         let Some(checkpoint) = known.filter(|_| is_ours) else { return Ok(()) };
         self.at_border(Some(checkpoint.owner.clone()), |group| {
             if !deadlock {

@@ -3,14 +3,15 @@
 //! Each promise names the ties that it has sealed, and the coordinator asks for their other ends
 //! until none is new. A round that does not commit only unseals, so rounds may overlap freely.
 
-use super::border::End;
+use super::border::{End, Segs};
+use super::exchanges::{Part, Round, Setback};
 use super::frame::{Address, Frame, Id, Node, Objection, Promise, Request, Rival};
-use super::seal::{Segs, processes};
-use super::session::Stall;
-use super::tables::{Chore, Fate, Link, Tables};
-use crate::group::Group;
-use crate::{Cause, Ops, Pid, SegId};
-use rustc_hash::{FxHashMap, FxHashSet};
+use super::node::{ClusterOps, Stall};
+use super::peer::{Link, Session};
+use super::seal::processes;
+use super::tables::{Chore, Fate, Tables};
+use crate::base::{Cause, SegId};
+use crate::state::Group;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
@@ -25,70 +26,12 @@ const PATIENCE: u32 = 100;
 /// How many rounds one look starts for exports that no commit has taken along.
 const STRAYS: usize = 8;
 
-pub(crate) struct Round {
-    seed: SegId,
-    urgent: bool,
-    /// The other nodes that have been asked. Once it has committed, those that have yet to hear.
-    pub nodes: BTreeMap<String, Node>,
-    informed: Vec<String>,
-    /// The ends of ties that are sealed or asked for, each as a tie and an incarnation.
-    ends: FxHashSet<(Id, u64)>,
-    unanswered: usize,
-    read: FxHashMap<u64, Vec<(Id, u64)>>,
-    rivals: Vec<Rival>,
-    pub committed: bool,
-}
-
-/// What this node has promised to a round whose outcome it does not know.
-pub(crate) struct Part {
-    pub coordinator: Arc<Link>,
-    /// Nodes without whose promise the round cannot commit.
-    pub others: Vec<Node>,
-    /// The processes with sealed segments.
-    pids: Vec<Pid>,
-    /// The next vote, so far.
-    promise: Promise,
-    pub objected: bool,
-    pub in_doubt: bool,
-}
-
-#[derive(Default)]
-pub(crate) struct Seed {
-    /// The patrols until it is tried again.
-    pub wait: u32,
-    running: bool,
-    nudged: bool,
-    tries: u32,
-    postponements: u32,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Setback {
-    Objection(Objection),
-    Nodedown,
-}
-
-impl Part {
-    fn new(coordinator: Arc<Link>) -> Self {
-        let (others, pids, promise) = Default::default();
-        Part { coordinator, others, pids, promise, objected: false, in_doubt: false }
-    }
-
-    fn require<'n>(&mut self, nodes: impl IntoIterator<Item = &'n Node>) {
-        for node in nodes {
-            if node.incarnation != self.coordinator.node.incarnation && !self.others.contains(node) {
-                self.others.push(node.clone());
-            }
-        }
-    }
-}
-
 impl<T> Group<T> {
     /// Starts a round for each commit that nothing here delays, and for exports that only a cycle
     /// through other nodes can be keeping speculative.
-    pub(super) fn start_rounds(&mut self, ops: Ops<'_, T>) {
+    pub(super) fn start_rounds(&mut self, ops: &ClusterOps<'_, T>) {
         let under_open = self.under_open();
-        for tie in self.border.iter_mut().flat_map(|border| border.ties.values_mut()) {
+        for tie in self.border_mut().into_iter().flat_map(|border| border.ties.values_mut()) {
             if let End::Export(export) = &mut tie.end
                 && !export.wanted.is_empty()
                 && !under_open.contains(&tie.seg)
@@ -115,24 +58,24 @@ impl<T> Group<T> {
     }
 
     fn is_due(&self, seed: SegId) -> bool {
-        let state = self.border.as_ref().and_then(|border| border.seeds.get(&seed));
+        let state = self.border().and_then(|border| border.seeds.get(&seed));
         self.segs.contains_key(&seed) && !self.is_sealed(seed) && state.is_none_or(|s| !s.running && s.wait == 0)
     }
 
-    fn start_round(&mut self, ops: Ops<'_, T>, seed: SegId, under_open: &Segs) {
+    fn start_round(&mut self, ops: &ClusterOps<'_, T>, seed: SegId, under_open: &Segs) {
         let Some(Ok(segs)) = self.is_due(seed).then(|| self.closure(None, seed, under_open)) else { return };
         // A tie whose segment has just been freed is not in the closure, and needs no promise.
         if !self.ties().any(|(_, tie)| segs.contains(&tie.seg)) {
             return self.make_stable(ops, segs);
         }
-        let state = self.border.get_or_insert_default().seeds.entry(seed).or_default();
+        let state = self.ensure_border().seeds.entry(seed).or_default();
         (state.running, state.nudged) = (true, false);
         let urgent = state.postponements > POSTPONEMENTS && std::mem::take(&mut state.postponements) > 0;
         let (id, pids) = (ops.tables().fresh(), processes(&segs));
         let promise = self.seal(id, segs, id.node);
         let mut tables = ops.tables();
         let me = tables.me();
-        let part = Part { pids, ..Part::new(Arc::new(Link { node: me.clone(), session: super::Session(0) })) };
+        let part = Part { pids, ..Part::new(Arc::new(Link { node: me.clone(), session: Session(0) })) };
         tables.parts.insert(id, part);
         let (nodes, informed, ends, read, rivals) = Default::default();
         let round = Round { seed, urgent, nodes, informed, ends, unanswered: 1, read, rivals, committed: false };
@@ -141,7 +84,13 @@ impl<T> Group<T> {
     }
 
     /// Seals one end of a tie, and whatever has to go with it.
-    fn promise(&mut self, ops: Ops<'_, T>, from: &Link, request: &Request, tie: Id) -> Option<Result<(), Objection>> {
+    fn promise(
+        &mut self,
+        ops: &ClusterOps<'_, T>,
+        from: &Link,
+        request: &Request,
+        tie: Id,
+    ) -> Option<Result<(), Objection>> {
         // News of a death is asynchronous, and a promise must not outrun it.
         for check in self.open_upstream(self.tie(tie)?.seg).iter().map(|c| c.checkpoint.id).collect::<Vec<_>>() {
             self.bury_unnoticed(ops, check);
@@ -166,7 +115,14 @@ impl<T> Group<T> {
         Some(Ok(()))
     }
 
-    fn object(&mut self, ops: Ops<'_, T>, from: &Link, request: &Request, id: Id, objection: Objection) -> Objection {
+    fn object(
+        &mut self,
+        ops: &ClusterOps<'_, T>,
+        from: &Link,
+        request: &Request,
+        id: Id,
+        objection: Objection,
+    ) -> Objection {
         let (Objection::Open, Some(tie)) = (objection, self.tie_mut(id)) else { return objection };
         // An import is under an open checkpoint only by way of its cover, whose own tie will object.
         let End::Export(export) = &mut tie.end else { return Objection::Unknown };
@@ -183,8 +139,8 @@ impl<T> Group<T> {
     }
 }
 
-impl<T> Ops<'_, T> {
-    pub(super) fn prepare(self, from: &Arc<Link>, request: &Request) -> Result<(), Stall> {
+impl<T> ClusterOps<'_, T> {
+    pub(super) fn prepare(&self, from: &Arc<Link>, request: &Request) -> Result<(), Stall> {
         let round = request.round;
         let mut objection = None;
         {
@@ -222,7 +178,7 @@ impl<T> Ops<'_, T> {
     }
 
     /// Acts on the outcome of a round, whoever has told it.
-    pub(super) fn decide(self, from: &Node, round: Id, commit: bool, read: &[(Id, u64)]) -> Result<(), Stall> {
+    pub(super) fn decide(&self, from: &Node, round: Id, commit: bool, read: &[(Id, u64)]) -> Result<(), Stall> {
         let mut tables = self.tables();
         if tables.outcomes.get(&round).is_some_and(|known| *known != commit) {
             log::error!(
@@ -247,7 +203,7 @@ impl<T> Ops<'_, T> {
         }
         drop(tables);
         for pid in pids {
-            self.at_border(self.engine.find(pid), |group| group.unseal(self, round, commit, read))?;
+            self.at_border(self.registry.find(pid), |group| group.unseal(self, round, commit, read))?;
         }
         let mut tables = self.tables();
         let Some(part) = tables.parts.remove(&round) else { return Ok(()) };
@@ -261,9 +217,9 @@ impl<T> Ops<'_, T> {
         Ok(())
     }
 
-    pub(super) fn set_back(self, seed: SegId, setback: Setback) -> Result<(), Stall> {
-        self.at_border(self.engine.find(seed.pid), |group| {
-            let Some(state) = group.border.as_mut().and_then(|border| border.seeds.get_mut(&seed)) else { return };
+    pub(super) fn set_back(&self, seed: SegId, setback: Setback) -> Result<(), Stall> {
+        self.at_border(self.registry.find(seed.pid), |group| {
+            let Some(state) = group.border_mut().and_then(|border| border.seeds.get_mut(&seed)) else { return };
             state.running = false;
             if setback == Setback::Objection(Objection::Open) {
                 state.postponements += 1;
@@ -272,7 +228,7 @@ impl<T> Ops<'_, T> {
                 state.tries += 1;
                 state.wait = u32::from(state.tries > TRIES);
             }
-            group.unsettle_border();
+            group.note_remote_change();
             if setback == Setback::Nodedown {
                 group.blame(self, seed, Cause::Nodedown);
             }
@@ -280,12 +236,12 @@ impl<T> Ops<'_, T> {
         .map(drop)
     }
 
-    pub(super) fn nudge(self, seed: Address) -> Result<(), Stall> {
+    pub(super) fn nudge(&self, seed: Address) -> Result<(), Stall> {
         let Some(seed) = seed.on(self.tables().incarnation) else { return Ok(()) };
-        self.at_border(self.engine.find(seed.pid), |group| {
-            if let Some(state) = group.border.as_mut().and_then(|border| border.seeds.get_mut(&seed)) {
+        self.at_border(self.registry.find(seed.pid), |group| {
+            if let Some(state) = group.border_mut().and_then(|border| border.seeds.get_mut(&seed)) {
                 (state.nudged, state.wait) = (true, 0);
-                group.unsettle_border();
+                group.note_remote_change();
             }
         })
         .map(drop)
@@ -293,7 +249,13 @@ impl<T> Ops<'_, T> {
 }
 
 impl<T> Tables<T> {
-    pub(super) fn count_vote(&mut self, ops: Ops<'_, T>, id: Id, from: &Node, vote: &Result<Promise, Objection>) {
+    pub(super) fn count_vote(
+        &mut self,
+        ops: &ClusterOps<'_, T>,
+        id: Id,
+        from: &Node,
+        vote: &Result<Promise, Objection>,
+    ) {
         let Some(round) = self.rounds.get_mut(&id).filter(|round| !round.committed) else { return };
         let promise = match vote {
             Ok(promise) => promise,
@@ -324,7 +286,7 @@ impl<T> Tables<T> {
         }
     }
 
-    fn conclude(&mut self, ops: Ops<'_, T>, id: Id) {
+    fn conclude(&mut self, ops: &ClusterOps<'_, T>, id: Id) {
         let Some(round) = self.rounds.get_mut(&id) else { return };
         // A cycle of serializable checkpoints can only settle in one round, so no round settles two.
         if round.rivals.len() > 1 {
@@ -341,7 +303,7 @@ impl<T> Tables<T> {
     }
 
     /// An aborted round is forgotten at once: whoever asks about an unknown round is told so.
-    pub(super) fn abort(&mut self, ops: Ops<'_, T>, id: Id, setback: Setback, victim: Option<Rival>) {
+    pub(super) fn abort(&mut self, ops: &ClusterOps<'_, T>, id: Id, setback: Setback, victim: Option<Rival>) {
         let Some(round) = self.rounds.remove(&id) else { return };
         let decision = Frame::Decide { round: id, commit: false, read: Vec::new() };
         for name in round.nodes.keys() {
@@ -355,7 +317,7 @@ impl<T> Tables<T> {
     }
 
     /// A participant knows that the round has committed. Once all do, nobody can be in doubt.
-    pub(super) fn done(&mut self, ops: Ops<'_, T>, id: Id, name: &str) {
+    pub(super) fn done(&mut self, ops: &ClusterOps<'_, T>, id: Id, name: &str) {
         let mut told = vec![name.to_owned()];
         if let Some(round) = self.rounds.get_mut(&id) {
             if round.committed {

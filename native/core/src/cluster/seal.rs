@@ -1,54 +1,21 @@
 //! Sealing: a node's promise that it will not undo some segments, nor make them depend on anything
 //! more, until it knows how a round has ended.
 
-use super::border::End;
+use super::border::{End, Seal, Segs};
 use super::frame::{Claim, Id, Objection, Promise, Rival};
-use crate::group::{Direction, Group, Step, Through};
-use crate::{CheckId, Ops, Pid, Point, SegId};
-use rustc_hash::FxHashSet;
+use super::node::ClusterOps;
+use crate::base::{CheckId, Pid, SegId};
+use crate::state::{Direction, Group, Step, Through};
 use smallvec::SmallVec;
 use std::sync::atomic::Ordering::Acquire;
 
-pub(super) type Segs = FxHashSet<SegId>;
-
-/// Whatever reaches a sealed segment is sealed by the same round.
-#[derive(Default)]
-pub(crate) struct Seal {
-    pub segs: Segs,
-    pub ties: Vec<Id>,
-    /// Some of it has been undone, so the round cannot commit and the promise binds no more.
-    pub is_void: bool,
-}
-
-impl Seal {
-    pub fn absorb(&mut self, other: Seal) {
-        self.segs.extend(other.segs);
-        self.ties.extend(other.ties);
-        self.is_void |= other.is_void;
-    }
-}
-
 impl<T> Group<T> {
-    pub(crate) fn is_sealed(&self, id: SegId) -> bool {
-        let binds = |seal: &Seal| !seal.is_void && seal.segs.contains(&id);
-        self.border.as_ref().is_some_and(|border| border.seals.values().any(binds))
-    }
-
     /// Only a kill from a node that has not promised undoes what is sealed, and that node is going to
     /// object. What survives may be an open checkpoint again, which its owner must be able to roll back.
     pub(super) fn void_seals(&mut self, dead: &Segs) {
-        for seal in self.border.iter_mut().flat_map(|border| border.seals.values_mut()) {
+        for seal in self.border_mut().into_iter().flat_map(|border| border.seals.values_mut()) {
             seal.is_void |= !seal.segs.is_disjoint(dead);
         }
-    }
-
-    /// A sealed segment that the process would come to rely on by giving up its restore points
-    /// from `point` on.
-    pub(crate) fn sealed_before(&self, pid: Pid, point: Point) -> Option<SegId> {
-        self.border.as_ref()?;
-        let member = self.members.get(&pid)?;
-        let given_up = self.segments_since(pid, point).into_iter().filter(|id| self.is_resumable(*id));
-        given_up.filter_map(|id| member.before(id)).find(|previous| self.is_sealed(*previous))
     }
 
     pub(super) fn downstream(&self, from: impl IntoIterator<Item = SegId>) -> Segs {
@@ -57,7 +24,7 @@ impl<T> Group<T> {
 
     /// What a checkpoint that is open on this node reaches.
     pub(super) fn under_open(&self) -> Segs {
-        let is_import = |seg: SegId| self.border.as_ref().is_some_and(|border| border.import_at(seg).is_some());
+        let is_import = |seg: SegId| self.border().is_some_and(|border| border.import_at(seg).is_some());
         let open = self.checks.values().filter(|check| check.checkpoint.is_open() && !is_import(check.start));
         self.downstream(open.map(|check| check.start))
     }
@@ -73,7 +40,7 @@ impl<T> Group<T> {
         if under_open.contains(&seed) {
             return Err(Objection::Open);
         }
-        let sealed = round.and_then(|round| self.border.as_ref()?.seals.get(&round));
+        let sealed = round.and_then(|round| self.border()?.seals.get(&round));
         if sealed.is_some_and(|seal| seal.is_void) {
             return Err(Objection::Unknown);
         }
@@ -111,7 +78,7 @@ impl<T> Group<T> {
             }
         }
         let ties = promise.claims.iter().map(|claim| claim.tie).collect();
-        self.border.get_or_insert_default().seals.entry(round).or_default().absorb(Seal { segs, ties, is_void: false });
+        self.ensure_border().seals.entry(round).or_default().absorb(Seal { segs, ties, is_void: false });
         promise
     }
 
@@ -123,10 +90,10 @@ impl<T> Group<T> {
     }
 
     /// Carries out the decision of a round.
-    pub(super) fn unseal(&mut self, ops: Ops<'_, T>, round: Id, commit: bool, read: &[(Id, u64)]) {
-        let Some(mut seal) = self.border.as_mut().and_then(|border| border.seals.remove(&round)) else { return };
+    pub(super) fn unseal(&mut self, ops: &ClusterOps<'_, T>, round: Id, commit: bool, read: &[(Id, u64)]) {
+        let Some(mut seal) = self.border_mut().and_then(|border| border.seals.remove(&round)) else { return };
         seal.segs.retain(|seg| self.segs.contains_key(seg));
-        self.unsettle_border();
+        self.note_remote_change();
         if commit && !seal.is_void {
             for (id, posts) in read {
                 if let Some(End::Export(export)) = self.tie_mut(*id).map(|tie| &mut tie.end) {
@@ -147,7 +114,7 @@ impl<T> Group<T> {
     }
 
     /// Frees segments that are known to be stable, whatever else pins them here.
-    pub(super) fn make_stable(&mut self, ops: Ops<'_, T>, segs: Segs) {
+    pub(super) fn make_stable(&mut self, ops: &ClusterOps<'_, T>, segs: Segs) {
         let witnesses: Vec<CheckId> = segs.iter().filter_map(|id| Some(self.segs.get(id)?.witness)).collect();
         let mut suspects = SmallVec::new();
         for witness in witnesses {

@@ -1,16 +1,16 @@
 //! Sessions: the packets that a carrier takes to and from one peer, in order and without a gap.
 
+use super::exchanges::Setback;
 use super::frame::{self, Frame, Node, Refusal};
-use super::tables::{Chore, Link};
-use super::{Errand, Inbound};
-use crate::{Engine, Error, Ops, Pid};
+use super::mail::Errand;
+use super::node::{ClusterOps, Stall};
+use super::peer::{Inbound, Link, Session};
+use super::tables::Chore;
+use crate::base::Pid;
 use std::sync::Arc;
 
-/// The most frames in a packet, and in one turn of [`Ops::work`].
+/// The most frames in a packet, and in one turn of [`ClusterOps::work`].
 const BATCH: usize = 32;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Session(pub u64);
 
 /// Frames, and the bodies of the posts among them.
 pub struct Packet<T> {
@@ -27,32 +27,9 @@ pub enum Progress {
     Heavy,
 }
 
-/// Why a frame has to be handled again. What its handler has done so far is safe to repeat.
-pub(super) enum Stall {
-    Heavy,
-    Later,
-}
-
-/// For a step in a group that may have gone meanwhile, and then has nothing to do.
-pub(super) fn if_there<R>(result: Result<R, Error>) -> Result<Option<R>, Stall> {
-    match result {
-        Err(Error::Heavy) => Err(Stall::Heavy),
-        other => Ok(other.ok()),
-    }
-}
-
-impl<T> Engine<T> {
-    /// An engine that can have peers. No other run of any node may have the same `incarnation`.
-    pub fn with_incarnation(incarnation: u64) -> Self {
-        let engine = Engine::default();
-        engine.cluster.lock().incarnation = incarnation;
-        engine
-    }
-}
-
-impl<T> Ops<'_, T> {
+impl<T> ClusterOps<'_, T> {
     /// Begins a session, and ends any earlier one with that peer. From a thread that may block.
-    pub fn open_session(self, name: &str, carrier: Pid) -> Session {
+    pub fn open_session(&self, name: &str, carrier: Pid) -> Session {
         let earlier = self.tables().peers.get(name).and_then(|peer| peer.carrier);
         if let Some((session, _)) = earlier {
             self.close_session(name, session);
@@ -67,7 +44,7 @@ impl<T> Ops<'_, T> {
     }
 
     /// The next packet for the peer. After `None`, the carrier is summoned when there is another.
-    pub fn next_packet(self, name: &str, session: Session) -> Option<Packet<T>> {
+    pub fn next_packet(&self, name: &str, session: Session) -> Option<Packet<T>> {
         let mut tables = self.tables();
         let peer = tables.peers.get_mut(name).filter(|peer| peer.carrier.is_some_and(|(live, _)| live == session))?;
         peer.urgent &= !peer.outbox.is_empty();
@@ -82,9 +59,9 @@ impl<T> Ops<'_, T> {
         Some(Packet { bytes: frame::encode(number, &frames), bodies: bodies.into_iter().flatten().collect() })
     }
 
-    /// Takes in a packet for [`Ops::work`], or refuses all of it. Either way the carrier then asks
+    /// Takes in a packet for [`ClusterOps::work`], or refuses all of it. Either way the carrier then asks
     /// for the next packet.
-    pub fn accept(self, name: &str, session: Session, bytes: &[u8], bodies: Vec<Inbound<T>>) -> Result<(), Refusal> {
+    pub fn accept(&self, name: &str, session: Session, bytes: &[u8], bodies: Vec<Inbound<T>>) -> Result<(), Refusal> {
         let is_post = |frame: &Frame| matches!(frame, Frame::Post { .. });
         let packet = frame::decode(bytes).and_then(|(number, frames)| {
             let fits = frames.iter().filter(|frame| is_post(frame)).count() == bodies.len();
@@ -121,7 +98,7 @@ impl<T> Ops<'_, T> {
 
     /// Does the node's chores, and handles the frames accepted from a peer. Only that peer's
     /// carrier may name it, and it runs the `errands` before it asks for the next packet.
-    pub fn work(self, name: &str, errands: &mut Vec<Errand<T>>) -> Progress {
+    pub fn work(&self, name: &str, errands: &mut Vec<Errand<T>>) -> Progress {
         let mut tables = self.tables();
         let link = tables.link(name).cloned();
         let me = Arc::new(Link { node: tables.me(), session: Session(0) });
@@ -169,17 +146,17 @@ impl<T> Ops<'_, T> {
         }
     }
 
-    fn do_chore(self, me: &Arc<Link>, chore: &Chore<T>, errands: &mut Vec<Errand<T>>) -> Result<(), Stall> {
+    fn do_chore(&self, me: &Arc<Link>, chore: &Chore<T>, errands: &mut Vec<Errand<T>>) -> Result<(), Stall> {
         match chore {
             Chore::Frame(frame) => self.handle(me, frame, &mut None, errands),
             Chore::Setback(seed, setback) => self.set_back(*seed, *setback),
             Chore::WaveEnded(origin) => self.end_wave(origin),
-            Chore::Look(pid) => self.at_border(self.engine.find(*pid), |group| group.unsettle_border()).map(drop),
+            Chore::Look(pid) => self.at_border(self.registry.find(*pid), |group| group.note_remote_change()).map(drop),
         }
     }
 
     fn handle(
-        self,
+        &self,
         from: &Arc<Link>,
         frame: &Frame,
         body: &mut Option<Inbound<T>>,
@@ -207,5 +184,39 @@ impl<T> Ops<'_, T> {
             Frame::Rerun { check, deadlock } => self.rerun(check, deadlock)?,
         }
         Ok(())
+    }
+
+    /// Ends a session, unless it has ended, and breaks its ties. From a thread that may block.
+    pub fn close_session(&self, name: &str, session: Session) {
+        let mut tables = self.tables();
+        if tables.peers.get(name).and_then(|peer| peer.carrier).is_none_or(|(live, _)| live != session) {
+            return;
+        }
+        let peer = tables.peers.remove(name);
+        if peer.as_ref().is_some_and(|peer| peer.link.is_some()) {
+            tables.last_loss = tables.patrols + 1;
+        }
+        let mut pids: Vec<Pid> = tables.ties.values().filter(|(_, its)| *its == session).map(|(pid, _)| *pid).collect();
+        let rounds = tables.rounds.iter().filter(|(_, round)| !round.committed && round.nodes.contains_key(name));
+        for id in rounds.map(|(id, _)| *id).collect::<Vec<_>>() {
+            tables.abort(self, id, Setback::Nodedown, None);
+        }
+        drop((tables, peer));
+        pids.sort_unstable();
+        pids.dedup();
+        for pid in pids {
+            let _ = self.at_border(self.registry.find(pid), |group| group.break_ties(session));
+        }
+        // Only now, so that an owner that is let go finds what it depended on undone.
+        let mut tables = self.tables();
+        for tie in tables.kills.iter().filter(|(_, (_, its))| *its == session).map(|(tie, _)| *tie).collect::<Vec<_>>()
+        {
+            tables.killed(self, tie);
+        }
+        let unconfirmed = tables.unconfirmed.iter().filter(|(_, (_, its))| *its == session);
+        for tie in unconfirmed.map(|(tie, _)| *tie).collect::<Vec<_>>() {
+            tables.confirm(tie);
+        }
+        tables.doubt(self, false);
     }
 }

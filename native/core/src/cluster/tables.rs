@@ -1,46 +1,17 @@
 //! What a node keeps outside any group: its peers, and the exchanges that are under way.
 
+use super::exchanges::{Fanout, Origin, Part, Round, Setback};
 use super::frame::{Frame, Id, Node};
-use super::round::{Part, Round, Setback};
-use super::wave::{Fanout, Origin};
-use super::{Inbound, Session};
-use crate::sync::MutexGuard;
-use crate::{Ops, Pid, Process, SegId};
+use super::node::ClusterOps;
+use super::peer::{Link, Peer, Session};
+use crate::base::{Pid, SegId};
+use crate::state::Process;
 use rustc_hash::{FxHashMap, FxHashSet};
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
-/// A peer, for as long as one session with it lasts.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) struct Link {
-    pub node: Node,
-    pub session: Session,
-}
-
-pub(crate) struct Peer<T> {
-    /// Without one, the peer is being dialled.
-    pub carrier: Option<(Session, Pid)>,
-    /// Set by the peer's hello.
-    pub link: Option<Arc<Link>>,
-    pub outbox: VecDeque<(Frame, Option<T>)>,
-    pub inbox: VecDeque<(Frame, Option<Inbound<T>>)>,
-    /// The carrier is going to empty the outbox.
-    pub summoned: bool,
-    /// Something in the outbox cannot wait for other traffic.
-    pub urgent: bool,
-    pub sent: u64,
-    pub received: u64,
-}
-
-impl<T> Default for Peer<T> {
-    fn default() -> Self {
-        let (outbox, inbox) = Default::default();
-        Peer { carrier: None, link: None, outbox, inbox, summoned: false, urgent: false, sent: 0, received: 0 }
-    }
-}
-
 /// Work that has to wait until no group is locked.
-pub(crate) enum Chore<T> {
+pub(super) enum Chore<T> {
     /// From this node to itself.
     Frame(Frame),
     Setback(SegId, Setback),
@@ -49,20 +20,20 @@ pub(crate) enum Chore<T> {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Fate {
+pub(super) enum Fate {
     Settled,
     Killed { wave: Id },
 }
 
 /// Kept for at least one patrol. Forgetting it costs a retry, never a wrong outcome.
 #[derive(Default)]
-pub(crate) struct Recent {
+pub(super) struct Recent {
     pub fates: FxHashMap<Id, Fate>,
     /// Which probe has come along which tie.
     pub probed: FxHashSet<(Id, Id)>,
 }
 
-pub(crate) struct Tables<T> {
+pub(super) struct Tables<T> {
     pub incarnation: u64,
     serial: u64,
     pub peers: BTreeMap<String, Peer<T>>,
@@ -112,18 +83,6 @@ impl<T> Default for Tables<T> {
     }
 }
 
-impl<'a, T> Ops<'a, T> {
-    pub(crate) fn tables(self) -> MutexGuard<'a, Tables<T>> {
-        self.engine.cluster.lock()
-    }
-
-    /// The process at this end of a tie.
-    pub(super) fn tied(self, tie: Id) -> Option<Arc<Process<T>>> {
-        let (pid, _) = *self.tables().ties.get(&tie)?;
-        self.engine.find(pid)
-    }
-}
-
 impl<T> Tables<T> {
     pub fn fresh(&mut self) -> Id {
         self.serial += 1;
@@ -147,7 +106,7 @@ impl<T> Tables<T> {
     }
 
     /// Sends to a node, which may be this one, and has it dialled if need be.
-    pub fn send(&mut self, ops: Ops<'_, T>, to: &Node, frame: Frame) {
+    pub fn send(&mut self, ops: &ClusterOps<'_, T>, to: &Node, frame: Frame) {
         if to.incarnation == self.incarnation {
             self.defer(ops, Chore::Frame(frame));
         } else {
@@ -159,7 +118,7 @@ impl<T> Tables<T> {
     }
 
     /// Sends in this session or not at all, and says which.
-    pub fn send_on(&mut self, ops: Ops<'_, T>, link: &Link, frame: Frame) -> bool {
+    pub fn send_on(&mut self, ops: &ClusterOps<'_, T>, link: &Link, frame: Frame) -> bool {
         let is_up = self.is_up(link);
         if is_up {
             self.push(ops, &link.node.name, frame, None);
@@ -168,21 +127,21 @@ impl<T> Tables<T> {
     }
 
     /// Leaves the frame for the next packet or patrol. It is dropped if there is no session.
-    pub fn send_lazily(&mut self, ops: Ops<'_, T>, name: &str, frame: Frame) {
+    pub fn send_lazily(&mut self, ops: &ClusterOps<'_, T>, name: &str, frame: Frame) {
         if let Some(peer) = self.peers.get_mut(name).filter(|peer| peer.link.is_some()) {
             peer.outbox.push_back((frame, None));
             ops.keep_patrolling();
         }
     }
 
-    pub fn push(&mut self, ops: Ops<'_, T>, name: &str, frame: Frame, body: Option<T>) {
+    pub fn push(&mut self, ops: &ClusterOps<'_, T>, name: &str, frame: Frame, body: Option<T>) {
         if let Some(peer) = self.peers.get_mut(name) {
             peer.outbox.push_back((frame, body));
-            peer.summon(ops, name);
+            peer.summon(ops.host, name);
         }
     }
 
-    pub fn defer(&mut self, ops: Ops<'_, T>, chore: Chore<T>) {
+    pub fn defer(&mut self, ops: &ClusterOps<'_, T>, chore: Chore<T>) {
         self.chores.push_back(chore);
         if self.working == 0 && self.chores.len() == 1 {
             ops.host.summon_carrier(None, "");
@@ -195,14 +154,5 @@ impl<T> Tables<T> {
             || !self.chores.is_empty()
             || self.recent.iter().any(|recent| !recent.fates.is_empty() || !recent.probed.is_empty())
             || self.peers.values().any(|peer| !peer.outbox.is_empty())
-    }
-}
-
-impl<T> Peer<T> {
-    pub fn summon(&mut self, ops: Ops<'_, T>, name: &str) {
-        self.urgent = true;
-        if !std::mem::replace(&mut self.summoned, true) {
-            ops.host.summon_carrier(self.carrier.map(|(_, pid)| pid), name);
-        }
     }
 }

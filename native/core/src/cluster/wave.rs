@@ -4,13 +4,15 @@
 //! known only to its exporter. So the owner depends on a *ghost*, which this one wave cannot undo:
 //! each kill names the dead segment's live sources, its *heirs*, and they take its place.
 
-use super::border::Tie;
+use super::border::{Ghost, Incoming, Segs, Tie};
+use super::exchanges::{Fanout, Origin, Sequel};
 use super::frame::{Frame, Heir, Id, Wave};
-use super::seal::Segs;
-use super::session::{Stall, if_there};
-use super::tables::{Chore, Fate, Link, Tables};
-use crate::group::{Direction, Group, Member, Mode, Through};
-use crate::{Cause, Ops, Pid, Process, SegId, Status};
+use super::node::{ClusterOps, Stall, if_there};
+use super::peer::Link;
+use super::tables::{Chore, Fate, Tables};
+use crate::base::{Cause, Mode, Pid, SegId, Status};
+use crate::group::Undo;
+use crate::state::{Direction, Group, Member, RemoteTies, Through};
 use smallvec::SmallVec;
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -19,65 +21,14 @@ use std::sync::atomic::Ordering::AcqRel;
 /// A wave that has not run out of heirs by then undoes the ghost, and its owner is run again.
 const REACH: u8 = u8::MAX;
 
-pub(crate) struct Ghost {
-    wave: Id,
-    pub seg: SegId,
-    /// The sources whose steps the wave has undone.
-    tainted: Vec<SegId>,
-    /// As in [`Wave`].
-    void: bool,
-    /// As in [`Mode::Report`].
-    reports: bool,
-}
-
-/// The kill that a rollback is carrying out.
-pub(crate) struct Incoming {
-    wave: Wave,
-    link: Arc<Link>,
-    tie: Id,
-    reader: Option<SegId>,
-}
-
-pub(crate) struct Origin<T> {
-    owner: Arc<Process<T>>,
-    ghost: Option<SegId>,
-}
-
-/// The kills that one rollback has sent.
-pub(crate) struct Fanout<T> {
-    unanswered: usize,
-    sequel: Sequel<T>,
-}
-
-enum Sequel<T> {
-    Answer(Arc<Link>, Id),
-    End(Origin<T>),
-}
-
 impl<T> Group<T> {
-    pub(crate) fn has_exports_in(&self, dead: &Segs) -> bool {
-        self.ties().any(|(_, tie)| tie.export().is_some() && dead.contains(&tie.seg))
-    }
-
-    pub(crate) fn incoming_reader(&self) -> Option<SegId> {
-        self.border.as_ref()?.incoming.as_ref()?.reader
-    }
-
-    /// Passes on a rollback that is about to remove `dead`. If the owner carries on, `sources` is
-    /// what it keeps depending on, and becomes a ghost.
-    #[cold]
-    pub(crate) fn undo_abroad(
-        &mut self,
-        ops: Ops<'_, T>,
-        (start, cause, mode): (SegId, Cause, Mode),
-        dead: &Segs,
-        sources: Option<&mut Vec<SegId>>,
-        reader: Option<SegId>,
-    ) {
+    /// Passes on a rollback. What an owner that carries on keeps depending on becomes a ghost.
+    pub(super) fn undo_abroad(&mut self, ops: &ClusterOps<'_, T>, undo: Undo<'_>) {
+        let Undo { start, cause, mode, dead, sources, reader } = undo;
         self.void_seals(dead);
         let owner = start.pid;
-        let leaves = self.has_exports_in(dead);
-        let incoming = self.border.as_mut().and_then(|border| border.incoming.take());
+        let leaves = self.border().is_some_and(|border| border.has_exports_in(dead));
+        let incoming = self.border_mut().and_then(|border| border.incoming.take());
         let mut wave = incoming
             .as_ref()
             .map_or_else(|| Wave { id: ops.tables().fresh(), cause, reach: 0, void: false }, |i| i.wave);
@@ -116,7 +67,7 @@ impl<T> Group<T> {
             tables.kills.insert(id, (fanout, link.session));
             unanswered += 1;
         }
-        if let Some(border) = &mut self.border {
+        if let Some(border) = self.border_mut() {
             dying.into_iter().for_each(|id| drop(border.remove(ops, &mut tables, id, fate)));
         }
         let sequel = match (incoming, self.members.get_mut(&owner)) {
@@ -134,9 +85,9 @@ impl<T> Group<T> {
 
     /// A tie for the peer to depend on `seg` by. Were each kill to make its own, the proxies would be
     /// heirs in turn, and multiply with every rollback.
-    fn heir_tie(&mut self, ops: Ops<'_, T>, tables: &mut Tables<T>, seg: SegId, link: &Arc<Link>) -> Id {
+    fn heir_tie(&mut self, ops: &ClusterOps<'_, T>, tables: &mut Tables<T>, seg: SegId, link: &Arc<Link>) -> Id {
         let fits = |tie: &Tie| tie.link.session == link.session && tie.export().is_some() && tie.failed.is_none();
-        let known = self.border.as_ref().and_then(|border| border.at(seg).find(|(_, tie)| fits(tie)));
+        let known = self.border().and_then(|border| border.at(seg).find(|(_, tie)| fits(tie)));
         known.map(|(id, _)| id).unwrap_or_else(|| self.tie_to(ops, tables, seg, link, None, true))
     }
 
@@ -184,7 +135,7 @@ impl<T> Group<T> {
     }
 
     fn is_tainted(&self, source: SegId, head: SegId) -> bool {
-        self.border.as_ref().is_some_and(|border| {
+        self.border().is_some_and(|border| {
             border.tainted.contains(&source)
                 || border.ghosts.iter().any(|ghost| ghost.seg == head && ghost.tainted.contains(&source))
         })
@@ -193,13 +144,20 @@ impl<T> Group<T> {
     /// Whether it stands for an export of this node that the wave has killed. Passing it on would
     /// have the wave chase it round a cycle.
     fn is_spent(&self, source: SegId, tables: &Tables<T>, fate: Fate) -> bool {
-        let import = self.border.as_ref().and_then(|border| border.import_at(source));
+        let import = self.border().and_then(|border| border.import_at(source));
         import.is_some_and(|(_, import)| {
             import.terms.identity.node == tables.incarnation && tables.fate(import.terms.identity) == Some(fate)
         })
     }
 
-    fn raise_ghost(&mut self, ops: Ops<'_, T>, wave: Id, start: SegId, dead: &Segs, mode: Mode) -> Option<SegId> {
+    fn raise_ghost(
+        &mut self,
+        ops: &ClusterOps<'_, T>,
+        wave: Id,
+        start: SegId,
+        dead: &Segs,
+        mode: Mode,
+    ) -> Option<SegId> {
         let owner = self.members.get(&start.pid)?;
         let (heirs, before) = (self.heirs(owner.top()?, dead, start.pid), owner.before(start));
         let void = self.rests_on_void(owner.top()?, dead, start, false);
@@ -218,32 +176,32 @@ impl<T> Group<T> {
                 ghost.tainted.push(source);
             }
         }
-        self.border.as_mut()?.ghosts.push(ghost);
+        self.border_mut()?.ghosts.push(ghost);
         Some(seg)
     }
 
     /// Takes the wave's ghost out of the way of the rollback from `proxy`.
     fn spare_ghost(&mut self, wave: Wave, proxy: SegId) -> Option<()> {
-        let index = self.border.as_ref()?.ghosts.iter().position(|ghost| ghost.wave == wave.id)?;
-        let seg = self.border.as_ref()?.ghosts[index].seg;
+        let index = self.border()?.ghosts.iter().position(|ghost| ghost.wave == wave.id)?;
+        let seg = self.border()?.ghosts[index].seg;
         let dead = self.condemn(proxy, Mode::Resume);
         let heirs = dead.contains(&seg).then(|| self.heirs(seg, &dead, proxy.pid))?;
         let void = self.rests_on_void(seg, &dead, proxy, wave.void);
-        self.border.as_mut()?.ghosts[index].void |= void;
+        self.border_mut()?.ghosts[index].void |= void;
         for edge in std::mem::take(&mut self.segs.get_mut(&seg)?.ins) {
             if let Some(tail) = self.segs.get_mut(&edge.seg) {
                 tail.outs.retain(|out| out.seg != seg);
             }
         }
         heirs.keys().for_each(|source| self.link(*source, seg, true));
-        let tainted = &mut self.border.as_mut()?.ghosts[index].tainted;
+        let tainted = &mut self.border_mut()?.ghosts[index].tainted;
         tainted.retain(|source| !dead.contains(source) && !heirs.contains_key(source));
         tainted.extend(heirs.into_iter().filter(|(_, tainted)| *tainted).map(|(source, _)| source));
         Some(())
     }
 
-    fn lay_ghost(&mut self, ops: Ops<'_, T>, seg: SegId) -> Option<()> {
-        let ghosts = &mut self.border.as_mut()?.ghosts;
+    fn lay_ghost(&mut self, ops: &ClusterOps<'_, T>, seg: SegId) -> Option<()> {
+        let ghosts = &mut self.border_mut()?.ghosts;
         let ghost = ghosts.swap_remove(ghosts.iter().position(|ghost| ghost.seg == seg)?);
         if ghost.reports && (ghost.void || !ghost.tainted.is_empty()) {
             self.undo_from(ops, seg, Cause::Dependency, Mode::Resume);
@@ -259,9 +217,9 @@ impl<T> Group<T> {
     }
 }
 
-impl<T> Ops<'_, T> {
+impl<T> ClusterOps<'_, T> {
     pub(super) fn kill(
-        self,
+        &self,
         from: &Arc<Link>,
         id: Id,
         wave: Wave,
@@ -280,16 +238,16 @@ impl<T> Ops<'_, T> {
             let seg = group.tie(id).filter(|tie| tie.import().is_some())?.seg;
             for heir in heirs {
                 let Some(source) = group.original(heir.tie) else { continue };
-                group.border.as_mut()?.tainted.extend(heir.tainted.then_some(source));
+                group.border_mut()?.tainted.extend(heir.tainted.then_some(source));
                 group.link(source, seg, true);
             }
             if wave.reach > 0 {
                 group.spare_ghost(wave, seg);
             }
             let reader = reader.and_then(|reader| group.original(reader));
-            group.border.as_mut()?.incoming = Some(Incoming { wave, link: from.clone(), tie: id, reader });
+            group.border_mut()?.incoming = Some(Incoming { wave, link: from.clone(), tie: id, reader });
             group.undo_from(self, seg, wave.cause, Mode::Resume);
-            group.border.iter_mut().for_each(|border| border.tainted.clear());
+            group.border_mut().into_iter().for_each(|border| border.tainted.clear());
             Some(())
         })?;
         if passed_on.flatten().is_none() {
@@ -298,9 +256,9 @@ impl<T> Ops<'_, T> {
         Ok(())
     }
 
-    pub(super) fn end_wave(self, origin: &Origin<T>) -> Result<(), Stall> {
+    pub(super) fn end_wave(&self, origin: &Origin<T>) -> Result<(), Stall> {
         if let Some(ghost) = origin.ghost {
-            self.at_border(self.engine.find(ghost.pid), |group| group.lay_ghost(self, ghost))?;
+            self.at_border(self.registry.find(ghost.pid), |group| group.lay_ghost(self, ghost))?;
         }
         origin.owner.hooks.fetch_sub(1, AcqRel);
         origin.owner.ring(self.host, None);
@@ -310,13 +268,13 @@ impl<T> Ops<'_, T> {
 
 impl<T> Tables<T> {
     /// The importer has undone the tie, or is lost.
-    pub(super) fn killed(&mut self, ops: Ops<'_, T>, tie: Id) {
+    pub(super) fn killed(&mut self, ops: &ClusterOps<'_, T>, tie: Id) {
         if let Some((fanout, _)) = self.kills.remove(&tie) {
             self.count_down(ops, fanout);
         }
     }
 
-    fn count_down(&mut self, ops: Ops<'_, T>, id: Id) {
+    fn count_down(&mut self, ops: &ClusterOps<'_, T>, id: Id) {
         let Some(mut fanout) = self.fanouts.remove(&id) else { return };
         fanout.unanswered -= 1;
         match fanout.sequel {

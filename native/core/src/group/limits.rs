@@ -1,25 +1,13 @@
-//! The limits of a checkpoint: `timeout` and `max_events`.
+//! The `max_events` of a checkpoint.
 
-use crate::group::{Direction, Group, Through};
-use crate::{Cause, CheckId, Checkpoint, Error, Ops};
-
-impl<T> Ops<'_, T> {
-    /// Rolls the checkpoint back if it is still open.
-    pub fn expire(self, checkpoint: &Checkpoint<T>, cause: Cause) -> Result<(), Error> {
-        self.in_group(&checkpoint.owner, |group| {
-            if checkpoint.is_open() {
-                self.afford(|| group.is_large())?;
-                group.fail(self, checkpoint.id, cause);
-            }
-            Ok(())
-        })
-    }
-}
+use super::context::Context;
+use crate::base::{Cause, CheckId};
+use crate::state::{Direction, Group, Through};
 
 impl<T> Group<T> {
     /// Rolls back the checkpoints that keep too many events, and works out when to look again.
     /// Counting only now keeps the cost of an event independent of how many checkpoints it is under.
-    pub(crate) fn audit(&mut self, ops: Ops<'_, T>) {
+    pub fn audit(&mut self, cx: &Context<'_, T>) {
         let mut open: Vec<CheckId> =
             self.checks.iter().filter(|(_, c)| c.checkpoint.is_open()).map(|(id, _)| *id).collect();
         open.sort_unstable();
@@ -37,7 +25,7 @@ impl<T> Group<T> {
             match limit.checked_sub(kept) {
                 // A large checkpoint may overshoot a little, lest every event pay for a count.
                 Some(left) => headroom = headroom.min(left.max(effort / 16)),
-                None => self.fail(ops, id, Cause::MaxEvents),
+                None => self.fail(cx, id, Cause::MaxEvents),
             }
         }
         let reopened =

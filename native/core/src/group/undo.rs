@@ -1,32 +1,11 @@
 //! Rollback: removing the segments that depend on a checkpoint, and telling their processes.
 
-use super::{Direction, Group, Origin, Segment, Step, Through};
-use crate::laggards::Laggards;
-use crate::stats::Counter;
-use crate::{Cause, CheckId, Failure, Hook, Laggard, Ops, Pid, Receipt, Rewind, SegId, Status, Work};
+use super::context::{Context, Undo};
+use crate::base::{Cause, CheckId, Counter, Failure, Laggard, Laggards, Mode, Pid, Receipt, Rewind, SegId, Status};
+use crate::state::{Change, Group, Hook, Origin, Segment, Step, Work};
 use rustc_hash::FxHashSet;
 use smallvec::SmallVec;
-
-/// What becomes of the owner of the checkpoint that is rolled back.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Mode {
-    /// It stays where it is, and so keeps the dependencies of what it has seen.
-    CarryOn,
-    /// The same, unless it has seen a step of another checkpoint that this very rollback undoes.
-    /// Its failure then rests on something that never happened, and it goes back to the check.
-    Report,
-    /// It stays where it is, and will not use what it has seen.
-    Abandon,
-    /// It goes back to the check.
-    Resume,
-}
-
-/// What an owner that carries on keeps of its undone segments.
-struct Legacy {
-    sources: Vec<SegId>,
-    commits: Vec<CheckId>,
-    tainted: bool,
-}
+use std::sync::atomic::Ordering::Release;
 
 /// What is left to do for the events of undone segments.
 struct Fallout<T> {
@@ -37,27 +16,27 @@ struct Fallout<T> {
 
 impl<T> Group<T> {
     /// Rolls a checkpoint back from outside its owner.
-    pub fn fail(&mut self, ops: Ops<'_, T>, id: CheckId, cause: Cause) {
+    pub fn fail(&mut self, cx: &Context<'_, T>, id: CheckId, cause: Cause) {
         let Some(check) = self.checks.get(&id) else { return };
         // Past its commit, the owner has acted on a success, so its variables cannot stand.
         let stays = check.checkpoint.is_open() && !cause.is_transient();
         let why = || match cause {
             Cause::Lost(Pid::NOBODY) => "Lost".to_owned(),
-            Cause::Lost(pid) => format!("Lost, with {}", ops.host.describe(pid)),
+            Cause::Lost(pid) => format!("Lost, with {}", cx.host.describe(pid)),
             other => format!("{other:?}"),
         };
-        log::debug!("a checkpoint of {} is rolled back: {}", ops.host.describe(check.start.pid), why());
-        self.undo(ops, id, cause, if stays { Mode::CarryOn } else { Mode::Resume });
+        log::debug!("a checkpoint of {} is rolled back: {}", cx.host.describe(check.start.pid), why());
+        self.undo(cx, id, cause, if stays { Mode::CarryOn } else { Mode::Resume });
     }
 
-    pub fn undo(&mut self, ops: Ops<'_, T>, id: CheckId, cause: Cause, mode: Mode) {
+    pub fn undo(&mut self, cx: &Context<'_, T>, id: CheckId, cause: Cause, mode: Mode) {
         let Some(start) = self.checks.get(&id).map(|check| check.start) else { return };
-        if self.border.is_none() || !self.is_out_of_hand(ops, start, cause) {
-            self.undo_from(ops, start, cause, mode);
+        if self.remote.is_none() || cx.protocol.may_undo(cx, self, start, cause) {
+            self.undo_from(cx, start, cause, mode);
         }
     }
 
-    pub fn undo_from(&mut self, ops: Ops<'_, T>, start: SegId, mut cause: Cause, mut mode: Mode) {
+    pub fn undo_from(&mut self, cx: &Context<'_, T>, start: SegId, mut cause: Cause, mut mode: Mode) {
         let owner = start.pid;
         let dead = self.condemn(start, mode);
         let mut legacy = None;
@@ -70,15 +49,14 @@ impl<T> Group<T> {
         } else if mode != Mode::Resume {
             legacy = Some(self.legacy(start, &dead, mode));
             // What the owner has seen of other nodes is judged once they have answered.
-            let is_deferred = legacy.as_ref().is_some_and(|l| !l.sources.is_empty()) && self.has_exports_in(&dead);
+            let is_deferred = legacy.as_ref().is_some_and(|l| !l.sources.is_empty())
+                && self.remote.as_ref().is_some_and(|remote| remote.has_exports_in(&dead));
             let judges = mode == Mode::Report && self.is_resumable(start) && !is_deferred;
             if judges && legacy.take_if(|legacy| legacy.tainted).is_some() {
                 (cause, mode) = (Cause::Dependency, Mode::Resume);
             }
         }
-        if !self.tapes.is_empty() {
-            self.record_undo(ops, start, (cause, mode), &dead);
-        }
+        self.report(cx.host, Change::Undoing { start, cause, mode, dead: &dead });
         let place = self.segs.get(&start).map(|seg| (seg.point, seg.resumable));
 
         let mut pids: Vec<Pid> = dead.iter().map(|seg| seg.pid).collect();
@@ -102,9 +80,9 @@ impl<T> Group<T> {
             self.inherit_reads(reader, &dead);
             self.note_reader(reader, pids.iter().copied());
         }
-        if self.border.is_some() {
+        if self.remote.is_some() {
             let sources = legacy.as_mut().map(|legacy| &mut legacy.sources);
-            self.undo_abroad(ops, (start, cause, mode), &dead, sources, reader);
+            cx.protocol.before_undo(cx, self, Undo { start, cause, mode, dead: &dead, sources, reader });
         }
 
         let witnesses = self.shaken_witnesses(&dead);
@@ -115,15 +93,15 @@ impl<T> Group<T> {
         let mut fallout = Fallout { hooks: Vec::new(), left_behind: Vec::new(), reopened: Vec::new() };
         for &pid in &pids {
             while let Some(last) = self.members.get_mut(&pid).and_then(|m| m.pop_if_in(&dead)) {
-                let Some(seg) = self.remove_segment(ops, last, true) else { continue };
+                let Some(seg) = self.remove_segment(cx, last, true) else { continue };
                 if seg.effects && pid != owner {
                     changed.push(pid);
                 }
                 if let Some(check) = seg.check() {
-                    self.close(ops, check, Status::RolledBack(if pid == owner { cause } else { Cause::Dependency }));
+                    self.close(cx, check, Status::RolledBack(if pid == owner { cause } else { Cause::Dependency }));
                 }
                 let (origin, place) = (seg.origin, (seg.point, seg.resumable));
-                self.reverse(ops, last, *seg, &dead, &mut fallout);
+                self.reverse(cx, last, *seg, &dead, &mut fallout);
                 // A join can undo a child's first steps and not its spawn, on which it still depends.
                 if let Origin::Spawn(parent) = origin
                     && !dead.contains(&parent)
@@ -143,22 +121,22 @@ impl<T> Group<T> {
             rewind.changed.extend(changed);
         }
         if let (Some(legacy), Some(place)) = (legacy, place) {
-            self.bequeath(ops, owner, legacy, place, &mut suspects);
+            self.bequeath(cx, owner, legacy, place, &mut suspects);
         }
 
         fallout.hooks.sort_unstable_by_key(|(time, ..)| std::cmp::Reverse(*time));
-        self.run_hooks(ops, fallout.hooks);
+        self.run_hooks(cx, fallout.hooks);
         if !fallout.left_behind.is_empty() {
-            ops.enqueue(owner, Work::LeftBehind(fallout.left_behind), Vec::new());
+            cx.enqueue(owner, Work::LeftBehind(fallout.left_behind), Vec::new());
         }
         if !vanished.is_empty() {
-            ops.enqueue(owner, Work::Reap(vanished), Vec::new());
+            cx.enqueue(owner, Work::Reap(vanished), Vec::new());
         }
         for pid in pids {
             // An owner that asked for the rollback is about to sync anyway.
-            self.alert(ops, pid, pid != owner || cause != Cause::Owner);
+            self.alert(cx, pid, pid != owner || cause != Cause::Owner);
         }
-        self.settle(ops, suspects);
+        self.settle(cx, suspects);
     }
 
     /// Everything that depends on `start`, widened to places that processes can go back to.
@@ -182,10 +160,6 @@ impl<T> Group<T> {
         let previous = member.before(id).filter(|previous| !dead.contains(previous))?;
         let can_resume = || member.segs.iter().take_while(|seg| **seg < id).any(|seg| self.is_resumable(*seg));
         (!self.starts_open_check(id) || can_resume()).then_some(previous)
-    }
-
-    pub fn is_resumable(&self, id: SegId) -> bool {
-        self.segs.get(&id).is_some_and(|seg| seg.resumable)
     }
 
     fn earliest(&self, pid: Pid, dead: &FxHashSet<SegId>) -> Option<SegId> {
@@ -249,23 +223,30 @@ impl<T> Group<T> {
         }
         if !all.is_empty() {
             let laggards = Laggards::new(all);
-            resumed.into_iter().for_each(|process| process.laggards.lock().push_back((laggards.clone(), 0)));
+            resumed.into_iter().for_each(|process| process.laggards.lock().push(laggards.clone()));
         }
     }
 
     /// Takes back the events of one segment, newest first.
-    fn reverse(&mut self, ops: Ops<'_, T>, id: SegId, seg: Segment<T>, dead: &FxHashSet<SegId>, out: &mut Fallout<T>) {
+    fn reverse(
+        &mut self,
+        cx: &Context<'_, T>,
+        id: SegId,
+        seg: Segment<T>,
+        dead: &FxHashSet<SegId>,
+        out: &mut Fallout<T>,
+    ) {
         if let Some(undone) = &seg.undone {
-            undone.store(true, std::sync::atomic::Ordering::Release);
+            undone.store(true, Release);
         }
         for event in seg.events.into_iter().rev() {
             match event.step {
-                Step::Send { to, id } => drop(self.withdraw(ops, to, id)),
-                Step::Hold { message: Some(_), .. } => ops.count(Counter::Held, -1),
+                Step::Send { to, id } => drop(self.withdraw(cx, to, id)),
+                Step::Hold { message: Some(_), .. } => cx.count(Counter::Held, -1),
                 Step::Receive(post_id, post) if !dead.contains(&post.from) => {
                     let Some(member) = self.members.get_mut(&id.pid) else { continue };
                     let receipt = if self.segs.contains_key(&post.from) {
-                        member.put(ops, post_id, post);
+                        member.put(&cx.registry.counters, post_id, post);
                         Receipt::Speculative(post_id)
                     } else {
                         Receipt::Stable(post_id)
@@ -300,105 +281,15 @@ impl<T> Group<T> {
         }
     }
 
-    fn legacy(&self, start: SegId, dead: &FxHashSet<SegId>, mode: Mode) -> Legacy {
-        let own =
-            self.members.get(&start.pid).into_iter().flat_map(|m| m.segs.iter().rev().take_while(|seg| **seg >= start));
-        let commits =
-            own.filter_map(|id| self.segs.get(id)).flat_map(|seg| &seg.events).filter_map(|event| match event.step {
-                Step::Commit(check) if self.checks.get(&check).is_some_and(|check| check.start < start) => Some(check),
-                _ => None,
-            });
-        let mut legacy = Legacy { sources: Vec::new(), commits: commits.collect(), tainted: false };
-        if mode != Mode::Abandon {
-            let before = self.members.get(&start.pid).and_then(|member| member.before(start));
-            let is_foreign = |seg| before.is_none_or(|before| !self.is_covered(seg, before));
-            let seen = self.reach_within(self.top(start.pid), Direction::Up, Through::Causal, |head, edge| {
-                let undone = dead.contains(&edge.seg);
-                if !undone && edge.seg.pid != start.pid && self.segs.contains_key(&edge.seg) {
-                    legacy.sources.push(edge.seg);
-                    legacy.tainted |= is_foreign(edge.seg) && head.pid != start.pid && head.pid != edge.seg.pid;
-                }
-                undone
-            });
-            // Another checkpoint may be undone whole, and leave nothing of it to depend on: by a join, or
-            // because it is nested in one that has seen the owner's steps.
-            legacy.tainted |= seen.iter().any(|id| {
-                let began_apart =
-                    || self.members.get(&id.pid).and_then(|m| m.before(*id)).is_none_or(|b| !dead.contains(&b));
-                let is_nested = || {
-                    let segs = self.members.get(&id.pid).filter(|m| m.open > 0).into_iter().flat_map(|m| &m.segs);
-                    segs.take_while(|seg| !dead.contains(seg))
-                        .any(|seg| self.starts_open_check(*seg) && is_foreign(*seg))
-                };
-                id.pid != start.pid && self.check_at(*id).is_some() && (began_apart() || is_nested())
-            });
-        }
-        legacy
-    }
-
-    /// Gives the owner's dependencies and commits a segment to live in. If a dependency is undone,
-    /// the owner goes back to the check after all.
-    fn bequeath(
-        &mut self,
-        ops: Ops<'_, T>,
-        owner: Pid,
-        legacy: Legacy,
-        (point, resumable): (crate::Point, bool),
-        suspects: &mut SmallVec<[SegId; 8]>,
-    ) {
-        let top = self.top(owner);
-        let uncovered = legacy.sources.iter().find(|source| top.is_none_or(|top| !self.is_covered(**source, top)));
-        if resumable && let Some(&source) = uncovered {
-            self.keep_point(owner, Origin::Forced, source, (point, resumable), suspects);
-        }
-        let Some(top) = self.top(owner) else { return };
-        for source in legacy.sources {
-            self.join(source, top);
-        }
-        for check in legacy.commits {
-            self.log_commit(ops, top, check);
-        }
-    }
-
-    /// Starts a segment that depends on `source`, at the restore point that the process goes back to.
-    fn keep_point(
-        &mut self,
-        pid: Pid,
-        origin: Origin,
-        source: SegId,
-        place: (crate::Point, bool),
-        suspects: &mut SmallVec<[SegId; 8]>,
-    ) {
-        if let Some(id) = self.start_segment(pid, origin, Some(source))
-            && let Some(seg) = self.segs.get_mut(&id)
-        {
-            (seg.point, seg.resumable) = place;
-            // Its witness was taken from a segment that may be a suspect itself.
-            seg.marked = true;
-            suspects.push(id);
-            if let Some(rewind) = self.members.get_mut(&pid).and_then(|member| member.rewind.as_mut()) {
-                rewind.keeps_point = true;
-            }
-        }
-    }
-
-    /// The commit keeps the checkpoint's history speculative, since undoing it reopens the checkpoint.
-    pub fn log_commit(&mut self, ops: Ops<'_, T>, seg: SegId, check: CheckId) {
-        self.log(ops, seg, Step::Commit(check));
-        if let Some(start) = self.checks.get(&check).map(|check| check.start) {
-            self.link(seg, start, false);
-        }
-    }
-
-    fn alert(&mut self, ops: Ops<'_, T>, pid: Pid, ring: bool) {
+    fn alert(&mut self, cx: &Context<'_, T>, pid: Pid, ring: bool) {
         self.unblock(pid);
         self.touch(pid);
         let Some(member) = self.members.get_mut(&pid) else { return };
-        ops.look_after(&member.process);
+        cx.look_after(&member.process);
         member.ended = None;
         member.asked.clear();
         if ring {
-            member.process.ring(ops.host, None);
+            member.process.ring(cx.host, None);
         } else {
             member.process.set_news(true);
         }

@@ -2,8 +2,12 @@
 //! operations would not, and leave every case but the common one to those. A group that is being
 //! recorded is not the common case.
 
-use crate::group::{LARGE, Origin, Post, Step};
-use crate::{Error, Intent, Item, Ops, Pid, Place, Point, PostId, Posted, Process, Role, Route, Taken};
+use super::engine::Ops;
+use super::mail::{Intent, Place, Taken};
+use super::news::Item;
+use crate::base::{Error, Pid, Point, Post, PostId, Route};
+use crate::group::Posted;
+use crate::state::{LARGE, Origin, Process, Role, Step};
 use std::sync::atomic::Ordering::Acquire;
 
 /// A post that a behaviour has consumed between two callbacks.
@@ -18,13 +22,13 @@ impl<T> Ops<'_, T> {
     /// Posts a request, and blocks and parks for the reply. The flag is false if
     /// the process has to sync instead. `key` is that of [`Process::park_on`].
     pub fn call(
-        self,
+        &self,
         process: &Process<T>,
         to: Pid,
         request: T,
         key: impl FnOnce(&mut Option<T>),
     ) -> Result<(Posted, bool), Error> {
-        let Some(callee) = self.engine.find(to).filter(|callee| callee.role() != Role::Unknown) else {
+        let Some(callee) = self.registry.find(to).filter(|callee| callee.role() != Role::Unknown) else {
             return Ok((Posted::Outsider, false));
         };
         self.in_joint_group(process, &callee, |group| {
@@ -42,7 +46,7 @@ impl<T> Ops<'_, T> {
     /// and names the restore point that it has to make, if any. `keep` gives the reply as a post's
     /// body. If the result is false, the reply has to be posted.
     pub fn answer(
-        self,
+        &self,
         process: &Process<T>,
         to: Pid,
         is_call: impl FnOnce(&T) -> bool,
@@ -51,7 +55,7 @@ impl<T> Ops<'_, T> {
     ) -> Result<bool, Error> {
         self.in_group(process, |group| {
             let from = group.enter_speculative(self, process.pid)?;
-            let caller = group.members.get(&to).filter(|caller| caller.rewind.is_none() && group.tapes.is_empty());
+            let caller = group.members.get(&to).filter(|caller| caller.rewind.is_none() && group.observers.is_empty());
             let Some((caller, top)) = caller.and_then(|caller| Some((caller.process.clone(), caller.top()?))) else {
                 return Ok(false);
             };
@@ -77,7 +81,7 @@ impl<T> Ops<'_, T> {
                                 route: Route::Alias,
                                 seen: true,
                                 releases: process.releases.load(Acquire),
-                                time: self.engine.calls.now(),
+                                time: self.registry.calls.now(),
                                 body: keep(),
                             },
                         ),
@@ -89,7 +93,7 @@ impl<T> Ops<'_, T> {
     }
 
     /// Whether a post of the process still lies with `to`.
-    pub fn is_unread(self, process: &Process<T>, to: Pid) -> Result<bool, Error> {
+    pub fn is_unread(&self, process: &Process<T>, to: Pid) -> Result<bool, Error> {
         self.in_group(process, |group| {
             let Some(receiver) = group.members.get(&to) else { return Ok(false) };
             self.afford(|| receiver.inbox.len() > 8 * LARGE)?;
@@ -100,14 +104,14 @@ impl<T> Ops<'_, T> {
     /// For a process with nothing in view: takes the post at a resumable place, if it is the next
     /// that a sync would reveal and there is no other news.
     pub fn serve<B>(
-        self,
+        &self,
         process: &Process<T>,
         id: PostId,
         copy: impl FnOnce(&T) -> B,
     ) -> Result<Option<Served<B>>, Error> {
         let pid = process.pid;
         self.in_group(process, |group| {
-            if !group.tapes.is_empty() {
+            if !group.observers.is_empty() {
                 return Ok(None);
             }
             let member = group.enter(self, pid)?;

@@ -1,7 +1,8 @@
 //! Endless chains: a commit that keeps being delayed by ever newer checkpoints has the newest re-run.
 
-use crate::group::{Delay, Group};
-use crate::{Cause, CheckId, Ops, Status};
+use crate::base::{Cause, CheckId, Status};
+use crate::group::Context;
+use crate::state::{Delay, Group};
 use std::sync::atomic::Ordering::Acquire;
 
 /// How often the patrol may find all that a delayed commit waits for replaced by newer checkpoints.
@@ -11,15 +12,15 @@ const LINKS: usize = 64;
 
 impl<T> Group<T> {
     /// The patrol's look at a delayed commit, which catches a slow chain.
-    pub(super) fn review_delay(&mut self, ops: Ops<'_, T>, id: CheckId) {
+    pub(super) fn review_delay(&mut self, cx: &Context<'_, T>, id: CheckId) {
         let Some(check) = self.checks.get_mut(&id) else { return };
         if self.segs.get(&check.start).is_none_or(|seg| seg.witness <= check.delay.newest) {
             return;
         }
         check.delay.generations += 1;
-        check.delay.newest = CheckId(ops.engine.last_check.load(Acquire));
+        check.delay.newest = CheckId(cx.registry.last_check.load(Acquire));
         if check.delay.generations > GENERATIONS {
-            self.cut_chain(ops, id);
+            self.cut_chain(cx, id);
         }
     }
 
@@ -34,16 +35,16 @@ impl<T> Group<T> {
         (newer.count() > LINKS).then_some(head.checkpoint.id)
     }
 
-    pub(super) fn cut_chain(&mut self, ops: Ops<'_, T>, head: CheckId) {
+    pub(super) fn cut_chain(&mut self, cx: &Context<'_, T>, head: CheckId) {
         let Some(check) = self.checks.get(&head) else { return };
         let (start, age) = (check.start, check.checkpoint.age());
         let open = self.open_upstream(start).into_iter();
         let younger = open.filter(|other| other.checkpoint.age() > age && other.start.pid != start.pid);
         for victim in younger.map(|other| other.checkpoint.id).collect::<Vec<_>>() {
-            self.fail(ops, victim, Cause::Dependency);
+            self.fail(cx, victim, Cause::Dependency);
         }
         // The cut reopens the last commit of the chain. If the others cut too, each would undo one more.
-        let newest = CheckId(ops.engine.last_check.load(Acquire));
+        let newest = CheckId(cx.registry.last_check.load(Acquire));
         for (_, check) in self.checks.iter_mut().filter(|(id, _)| **id >= head) {
             check.delay = Delay::new(newest);
         }

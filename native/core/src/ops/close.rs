@@ -1,8 +1,8 @@
 //! Opening and closing checkpoints, and leaving the frames that restore points need.
 
-use crate::group::{Check, Delay, Direction, Group, LARGE, Mode, Origin, Step, Through};
-use crate::stats::Counter;
-use crate::{Cause, CheckId, Checkpoint, Error, Ops, Pid, Point, Process, SegId, Status};
+use super::engine::Ops;
+use crate::base::{Cause, CheckId, Counter, Error, Mode, Pid, Point, SegId, Status};
+use crate::state::{Check, Checkpoint, Delay, Direction, Group, LARGE, Origin, Process, Step, Through};
 use smallvec::SmallVec;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Acquire;
@@ -25,7 +25,7 @@ pub enum Left {
 
 impl<T> Ops<'_, T> {
     /// Opens the checkpoint at a new restore point. `handle` stands for it in [`Ops::active`].
-    pub fn check(self, checkpoint: &Arc<Checkpoint<T>>, handle: T) -> Result<Point, Error> {
+    pub fn check(&self, checkpoint: &Arc<Checkpoint<T>>, handle: T) -> Result<Point, Error> {
         let (id, pid) = (checkpoint.id, checkpoint.owner());
         self.in_any_group(&checkpoint.owner, |group| {
             group.enter(self, pid)?.open += 1;
@@ -38,7 +38,7 @@ impl<T> Ops<'_, T> {
             group.serializes |= checkpoint.options.serializable;
             group.next_audit = group.next_audit.min(group.clock.saturating_add(checkpoint.options.max_events));
             group.log(self, start, Step::Check(id));
-            self.engine.checkpoints.insert(id, checkpoint.clone());
+            self.registry.checkpoints.insert(id, checkpoint.clone());
             self.count(Counter::Checks, 1);
             if checkpoint.options.attempt > 1 {
                 self.begin_turn(checkpoint);
@@ -48,7 +48,7 @@ impl<T> Ops<'_, T> {
         })
     }
 
-    pub fn commit(self, process: &Process<T>, checkpoint: &Checkpoint<T>) -> Result<Committed, Error> {
+    pub fn commit(&self, process: &Process<T>, checkpoint: &Checkpoint<T>) -> Result<Committed, Error> {
         let id = checkpoint.id;
         self.as_owner(process, checkpoint, |group, _| {
             let serializing_is_heavy = || checkpoint.options.serializable && group.may_conflict(process.pid, id);
@@ -68,7 +68,7 @@ impl<T> Ops<'_, T> {
             owner.open -= 1;
             checkpoint.set_status(Status::Delayed);
             if let Some(check) = group.checks.get_mut(&id) {
-                check.delay = Delay::new(CheckId(self.engine.last_check.load(Acquire)));
+                check.delay = Delay::new(CheckId(self.registry.last_check.load(Acquire)));
             }
             group.log_commit(self, top, id);
             let mut suspects = SmallVec::new();
@@ -92,7 +92,7 @@ impl<T> Ops<'_, T> {
     }
 
     /// Undoes everything since the check. The owner syncs next.
-    pub fn rollback(self, process: &Process<T>, checkpoint: &Checkpoint<T>, mode: Mode) -> Result<(), Error> {
+    pub fn rollback(&self, process: &Process<T>, checkpoint: &Checkpoint<T>, mode: Mode) -> Result<(), Error> {
         self.as_owner(process, checkpoint, |group, start| {
             if mode == Mode::Resume && !group.is_resumable(start) {
                 return Err(Error::NotResumable);
@@ -105,7 +105,7 @@ impl<T> Ops<'_, T> {
 
     /// Rolls back the checkpoints that the process has left open, and says whether there were
     /// any. It syncs next.
-    pub fn abandon(self, process: &Process<T>) -> Result<bool, Error> {
+    pub fn abandon(&self, process: &Process<T>) -> Result<bool, Error> {
         self.in_group(process, |group| {
             if group.enter(self, process.pid)?.open == 0 {
                 return Ok(false);
@@ -123,7 +123,7 @@ impl<T> Ops<'_, T> {
 
     /// The process is about to leave the frames of its restore points from `point` on. They join
     /// the stretch before them, if there is one.
-    pub fn leave(self, process: &Process<T>, point: Point) -> Result<Left, Error> {
+    pub fn leave(&self, process: &Process<T>, point: Point) -> Result<Left, Error> {
         let pid = process.pid;
         self.in_group(process, |group| {
             let member = group.enter(self, pid)?;
@@ -152,7 +152,7 @@ impl<T> Ops<'_, T> {
 
     /// Runs `step`, with the checkpoint's first segment, if the process may close it.
     fn as_owner<R>(
-        self,
+        &self,
         process: &Process<T>,
         checkpoint: &Checkpoint<T>,
         step: impl FnOnce(&mut Group<T>, SegId) -> Result<R, Error>,
@@ -171,12 +171,6 @@ impl<T> Ops<'_, T> {
 }
 
 impl<T> Group<T> {
-    /// Newest first.
-    pub(crate) fn segments_since(&self, pid: Pid, point: Point) -> SmallVec<[SegId; 4]> {
-        let segs = self.members.get(&pid).into_iter().flat_map(|member| member.segs.iter().rev());
-        segs.take_while(|id| self.segs.get(id).is_some_and(|seg| seg.point >= point)).copied().collect()
-    }
-
     /// A segment without a restore point needs the one before it to stay undoable.
     fn fold(&mut self, pid: Pid, point: Point) {
         for id in self.segments_since(pid, point) {
@@ -207,5 +201,14 @@ impl<T> Group<T> {
             });
             weight > LARGE
         }
+    }
+
+    /// A sealed segment that the process would come to rely on by giving up its restore points
+    /// from `point` on.
+    fn sealed_before(&self, pid: Pid, point: Point) -> Option<SegId> {
+        self.remote.as_ref()?;
+        let member = self.members.get(&pid)?;
+        let given_up = self.segments_since(pid, point).into_iter().filter(|id| self.is_resumable(*id));
+        given_up.filter_map(|id| member.before(id)).find(|previous| self.is_sealed(*previous))
     }
 }

@@ -1,23 +1,17 @@
 //! Hooks, changes that a process undoes itself, and actions that nobody can undo.
 
-use crate::group::{Check, Direction, LARGE, Step, Through, parcel};
-use crate::stats::Counter;
-use crate::{Error, Ops, Parcel, Pid, Process, Role};
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Hook {
-    Commit,
-    Rollback,
-}
+use super::engine::Ops;
+use crate::base::{Counter, Error, Parcel, Pid};
+use crate::state::{Check, Direction, Hook, LARGE, Process, Step, Through};
 
 impl<T> Ops<'_, T> {
-    pub fn hook(self, process: &Process<T>, when: Hook, hook: T) -> Result<(), Error> {
+    pub fn hook(&self, process: &Process<T>, when: Hook, hook: T) -> Result<(), Error> {
         self.step(process, Step::Hook(when, hook)).map(drop)
     }
 
     /// The process is making a change that it has to undo or finish itself, so it is woken as soon
     /// as the fate of its present step is known. If other processes can see the change, it is `shared`.
-    pub fn effect(self, process: &Process<T>, shared: bool) -> Result<(), Error> {
+    pub fn effect(&self, process: &Process<T>, shared: bool) -> Result<(), Error> {
         self.in_group(process, |group| {
             let top = group.enter_speculative(self, process.pid)?;
             group.log(self, top, Step::Effect);
@@ -30,7 +24,7 @@ impl<T> Ops<'_, T> {
     }
 
     /// Reports an irreversible action that the process is about to take.
-    pub fn irreversible(self, process: &Process<T>, action: T) -> Result<(), Error> {
+    pub fn irreversible(&self, process: &Process<T>, action: T) -> Result<(), Error> {
         self.in_group(process, |group| {
             let top = group.enter_speculative(self, process.pid)?;
             self.afford(|| group.checks.len() > LARGE)?;
@@ -51,41 +45,11 @@ impl<T> Ops<'_, T> {
     /// Gives up the messages that the process has held for an outsider, or for a `destination` of
     /// [`Ops::hold`], so that it can send them ahead of one that it lets through.
     pub fn let_through(
-        self,
+        &self,
         process: &Process<T>,
         target: Option<Pid>,
         destination: Option<u64>,
     ) -> Result<Vec<Parcel<T>>, Error> {
-        let pid = process.pid;
-        self.in_group(process, |group| {
-            let inbox = target.and_then(|to| group.members.get(&to)).map_or(0, |member| member.inbox.len());
-            self.afford(|| inbox > LARGE || destination.is_some() && group.is_large())?;
-            let mut parcels = Vec::new();
-            if let Some((to, receiver)) = target.and_then(|to| Some((to, group.members.get(&to)?)))
-                && receiver.process.role() == Role::Unknown
-            {
-                let mut ids: Vec<_> =
-                    receiver.inbox.iter().filter(|(_, post)| post.from.pid == pid).map(|(id, _)| *id).collect();
-                ids.sort_unstable();
-                let posts = ids.into_iter().filter_map(|id| group.withdraw(self, to, id));
-                parcels.extend(posts.filter_map(|post| parcel(to, post.route, post.body)));
-            }
-            if let (Some(wanted), Some(member)) = (destination, group.members.get(&pid)) {
-                for id in &member.segs {
-                    for event in group.segs.get_mut(id).into_iter().flat_map(|seg| &mut seg.events) {
-                        if let Step::Hold { destination, message } = &mut event.step
-                            && let Some(message) = message.take_if(|_| *destination == wanted)
-                        {
-                            self.count(Counter::Held, -1);
-                            parcels.push(Parcel::Addressed(message));
-                        }
-                    }
-                }
-            }
-            if !group.tapes.is_empty() && !parcels.is_empty() {
-                group.record_let_through(self, pid);
-            }
-            Ok(parcels)
-        })
+        self.cx.let_through(process, target, destination)
     }
 }

@@ -1,7 +1,8 @@
 //! Looking at unsettled checkpoints.
 
-use crate::group::{Check, Direction, Group, Step, Through};
-use crate::{CheckId, Checkpoint, Error, Hook, Ops, Pid, Process, Route, SegId};
+use super::engine::Ops;
+use crate::base::{CheckId, Error, Pid, Route, SegId};
+use crate::state::{Check, Checkpoint, Direction, Group, Hook, Process, Step, Through};
 use rustc_hash::FxHashSet;
 
 pub struct Info<B> {
@@ -40,7 +41,7 @@ pub struct HistoryEvent<B> {
 /// In each of these, `copy` turns a term of the engine's into the caller's own.
 impl<T> Ops<'_, T> {
     /// The checkpoints that could undo the present state of the process, oldest first.
-    pub fn active<B>(self, process: &Process<T>, copy: impl Fn(&T) -> B) -> Result<Vec<B>, Error> {
+    pub fn active<B>(&self, process: &Process<T>, copy: impl Fn(&T) -> B) -> Result<Vec<B>, Error> {
         self.in_group(process, |group| {
             let top = group.enter_speculative(self, process.pid)?;
             self.afford(|| group.is_large())?;
@@ -49,7 +50,7 @@ impl<T> Ops<'_, T> {
     }
 
     /// Fails with `Closed` once the checkpoint has settled or been rolled back.
-    pub fn info<B>(self, checkpoint: &Checkpoint<T>, copy: impl Fn(&T) -> B) -> Result<Info<B>, Error> {
+    pub fn info<B>(&self, checkpoint: &Checkpoint<T>, copy: impl Fn(&T) -> B) -> Result<Info<B>, Error> {
         self.inspect(checkpoint, |group, check, segs| {
             let mut participants: Vec<Pid> = segs.iter().map(|seg| seg.pid).collect();
             participants.sort_unstable();
@@ -83,7 +84,11 @@ impl<T> Ops<'_, T> {
     }
 
     /// The steps that a rollback would undo, oldest first.
-    pub fn history<B>(self, checkpoint: &Checkpoint<T>, copy: impl Fn(&T) -> B) -> Result<Vec<HistoryEvent<B>>, Error> {
+    pub fn history<B>(
+        &self,
+        checkpoint: &Checkpoint<T>,
+        copy: impl Fn(&T) -> B,
+    ) -> Result<Vec<HistoryEvent<B>>, Error> {
         self.inspect(checkpoint, |group, _, segs| {
             let handle = |id: &CheckId| group.checks.get(id).map(|check| copy(&check.handle));
             let events = group.steps(segs).into_iter().filter_map(|(pid, step)| {
@@ -109,7 +114,7 @@ impl<T> Ops<'_, T> {
     }
 
     fn inspect<R>(
-        self,
+        &self,
         checkpoint: &Checkpoint<T>,
         look: impl FnOnce(&Group<T>, &Check<T>, &FxHashSet<SegId>) -> R,
     ) -> Result<R, Error> {

@@ -1,13 +1,14 @@
 //! The VM tells of a kill at once, while what the victim has sent may still be in the engine or with
 //! a worker. A receiver that takes part has to put the signal behind those messages.
 
-use crate::group::LARGE;
-use crate::{Error, Ops, Pid, Process, Route};
+use super::engine::Ops;
+use crate::base::{Error, Pid, Route};
+use crate::state::{LARGE, Process};
 
 impl<T> Ops<'_, T> {
     /// For a process that is about to consume the signal of another's death: whether a message of
     /// that one is still to come, or may have come behind the signal.
-    pub fn has_last_words(self, process: &Process<T>, dead: Pid) -> Result<bool, Error> {
+    pub fn has_last_words(&self, process: &Process<T>, dead: Pid) -> Result<bool, Error> {
         if self.host.alive(dead) {
             return Ok(false);
         }
@@ -19,17 +20,6 @@ impl<T> Ops<'_, T> {
         match posted {
             Ok(false) | Err(Error::Stable) => Ok(process.expects_mail()),
             other => other,
-        }
-    }
-
-    /// Released messages of `from` have reached these processes.
-    pub(crate) fn after_delivery<'p>(self, from: Pid, receivers: impl IntoIterator<Item = &'p Process<T>>)
-    where
-        T: 'p,
-    {
-        let mut receivers = receivers.into_iter().filter(|receiver| receiver.is_attached()).peekable();
-        if receivers.peek().is_some() && !from.is_proxy() && !self.host.alive(from) {
-            receivers.for_each(|receiver| receiver.note_overtaken(from));
         }
     }
 }

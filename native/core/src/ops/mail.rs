@@ -1,23 +1,10 @@
 //! Sending and consuming speculative messages.
 
-use crate::group::{Group, Origin, Post, Showing, Step};
-use crate::stats::Counter;
-use crate::{CallId, Error, Ops, Pid, Point, PostId, Process, Role, SegId};
+use super::engine::Ops;
+use crate::base::{CallId, Counter, Error, Pid, Point, PostId, Route, SegId};
+use crate::group::{Context, Posted};
+use crate::state::{Change, Group, Origin, Process, Role, Step};
 use std::sync::atomic::Ordering::Acquire;
-
-/// How many unanswered requests of one process are remembered for finding wait cycles.
-pub(crate) const ASKED: usize = 8;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Route {
-    Direct,
-    /// The body names an alias of the receiver, which decides whether the message arrives.
-    Alias,
-    /// As `Direct`, for a caller that monitors the sender. If that dies first, the call has failed.
-    Reply,
-    /// Not a message: it tells the receiver that the sender has ended.
-    Notice,
-}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Intent {
@@ -28,19 +15,6 @@ pub enum Intent {
     Call,
     /// It answers the call with this token.
     Reply(u64),
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Posted {
-    Done,
-    /// The receiver sees it once it is stable, or after [`Ops::admit`].
-    Queued(PostId),
-    /// Posted, but the receiver has already ended.
-    Ended,
-    /// Not posted: the receiver is not known to take posts.
-    Outsider,
-    /// Not posted: it answers a tracked call, and is to be sent bare.
-    Bare,
 }
 
 /// What a process can offer when it is about to consume a speculative message.
@@ -67,37 +41,37 @@ pub enum Taken {
 }
 
 impl<T> Ops<'_, T> {
-    pub fn post(self, process: &Process<T>, to: Pid, route: Route, intent: Intent, body: T) -> Result<Posted, Error> {
+    pub fn post(&self, process: &Process<T>, to: Pid, route: Route, intent: Intent, body: T) -> Result<Posted, Error> {
         let pid = process.pid;
         let receiver = match intent {
-            Intent::Call => self.engine.find(to).filter(|receiver| receiver.role() != Role::Unknown),
-            _ => Some(self.engine.process(to)),
+            Intent::Call => self.registry.find(to).filter(|receiver| receiver.role() != Role::Unknown),
+            _ => Some(self.registry.process(to)),
         };
         let Some(receiver) = receiver else { return Ok(Posted::Outsider) };
         let result = self.in_joint_group(process, &receiver, |group| group.send(self, pid, to, route, intent, body));
         if result.is_err() {
-            self.engine.forget_stranger(&receiver);
+            self.registry.forget_stranger(&receiver);
         }
         result
     }
 
     /// Holds a message for something that is not a local process. Messages with the same
     /// `destination` are let through together.
-    pub fn hold(self, process: &Process<T>, destination: u64, message: T) -> Result<(), Error> {
+    pub fn hold(&self, process: &Process<T>, destination: u64, message: T) -> Result<(), Error> {
         self.step(process, Step::Hold { destination, message: Some(message) })?;
         self.count(Counter::Held, 1);
         Ok(())
     }
 
     /// Consumes a post that [`Ops::sync`] has revealed.
-    pub fn take(self, process: &Process<T>, id: PostId, place: Place) -> Result<Taken, Error> {
+    pub fn take(&self, process: &Process<T>, id: PostId, place: Place) -> Result<Taken, Error> {
         let result = self.in_group(process, |group| group.take(self, process.pid, id, place));
         result.or_else(|error| if error == Error::Stable { Ok(Taken::Gone) } else { Err(error) })
     }
 
     /// The process has consumed a stable message. Whatever the result, it keeps the message
     /// until it knows that the receipt is final.
-    pub fn receive_bare(self, process: &Process<T>) -> Result<(), Error> {
+    pub fn receive_bare(&self, process: &Process<T>) -> Result<(), Error> {
         self.in_group(process, |group| {
             let member = group.enter(self, process.pid)?;
             member.asked.clear();
@@ -108,7 +82,7 @@ impl<T> Ops<'_, T> {
     }
 
     /// Logs a step that concerns no other process.
-    pub(crate) fn step(self, process: &Process<T>, step: Step<T>) -> Result<SegId, Error> {
+    pub(super) fn step(&self, process: &Process<T>, step: Step<T>) -> Result<SegId, Error> {
         self.in_group(process, |group| {
             let top = group.enter_speculative(self, process.pid)?;
             group.log(self, top, step);
@@ -118,22 +92,20 @@ impl<T> Ops<'_, T> {
 }
 
 impl<T> Group<T> {
-    pub(crate) fn send(
+    pub(super) fn send(
         &mut self,
-        ops: Ops<'_, T>,
+        cx: &Context<'_, T>,
         pid: Pid,
         to: Pid,
         route: Route,
         intent: Intent,
         body: T,
     ) -> Result<Posted, Error> {
-        let from = self.enter_speculative(ops, pid)?;
+        let from = self.enter_speculative(cx, pid)?;
         if let Intent::Reply(token) = intent
             && let Some(caller) = self.answer_tracked(from, CallId { caller: to, token })
         {
-            if !self.tapes.is_empty() {
-                self.record_answer(ops, from, caller, route, &body);
-            }
+            self.report(cx.host, Change::Answered { from, caller, route, body: &body });
             return Ok(Posted::Bare);
         }
         let opens_transaction = intent == Intent::Call && self.has_only_begun(pid);
@@ -142,7 +114,7 @@ impl<T> Group<T> {
         {
             sender.ask(to);
         }
-        let posted = self.post(ops, from, to, route, opens_transaction, body);
+        let posted = self.post(cx, from, to, route, opens_transaction, body);
         if matches!(intent, Intent::Reply(_))
             && let Some(receiver) = self.members.get_mut(&to)
         {
@@ -151,64 +123,8 @@ impl<T> Group<T> {
         Ok(posted)
     }
 
-    pub(crate) fn post(
-        &mut self,
-        ops: Ops<'_, T>,
-        from: SegId,
-        to: Pid,
-        route: Route,
-        may_queue: bool,
-        body: T,
-    ) -> Posted {
-        let showing = if may_queue { Showing::InTurn } else { Showing::AtOnce };
-        let id = self.put_post(ops, from, to, route, showing, body);
-        match (id, self.members.get(&to)) {
-            (Some(id), Some(receiver)) if receiver.queued.back().is_some_and(|last| last.id == id) => {
-                Posted::Queued(id)
-            }
-            (_, Some(receiver)) if receiver.ended.is_some() => Posted::Ended,
-            _ => Posted::Done,
-        }
-    }
-
-    pub(crate) fn put_post(
-        &mut self,
-        ops: Ops<'_, T>,
-        from: SegId,
-        to: Pid,
-        route: Route,
-        showing: Showing,
-        body: T,
-    ) -> Option<PostId> {
-        let sender = self.members.get_mut(&from.pid);
-        let (releases, earlier) =
-            sender.map_or((0, None), |sender| (sender.process.releases.load(Acquire), sender.queues_at.take()));
-        if let Some(earlier) = earlier {
-            self.dequeue(ops, earlier);
-        }
-        let receiver = self.members.get_mut(&to)?;
-        let id = PostId(receiver.process.next_serial());
-        let queues = showing == Showing::InTurn && (receiver.is_engaged() || !receiver.queued.is_empty());
-        let (seen, time) =
-            if let Showing::Seen(time) = showing { (true, time) } else { (false, ops.engine.calls.now()) };
-        receiver.put(ops, id, Post { from, route, seen, releases, time, body });
-        receiver.asked.retain(|asked| *asked != from.pid);
-        if !queues && !seen {
-            receiver.reveal(ops, id);
-        }
-        if receiver.awaits.contains(&from.pid) {
-            self.unblock(to);
-        }
-        if queues {
-            self.enqueue(from, to, id);
-        }
-        self.touch(to);
-        self.log(ops, from, Step::Send { to, id });
-        Some(id)
-    }
-
-    pub(crate) fn take(&mut self, ops: Ops<'_, T>, pid: Pid, id: PostId, place: Place) -> Result<Taken, Error> {
-        let Some(from) = self.enter(ops, pid)?.inbox.get(&id).map(|post| post.from) else { return Ok(Taken::Gone) };
+    pub(super) fn take(&mut self, cx: &Context<'_, T>, pid: Pid, id: PostId, place: Place) -> Result<Taken, Error> {
+        let Some(from) = self.enter(cx, pid)?.inbox.get(&id).map(|post| post.from) else { return Ok(Taken::Gone) };
         if self.may_overtake(pid, id, from.pid) {
             return Ok(Taken::Retry);
         }
@@ -216,18 +132,18 @@ impl<T> Group<T> {
         if let (Taken::Done(_), Some(member)) = (taken, self.members.get_mut(&pid))
             && let (Some(top), Some(mut post)) = (member.top(), member.inbox.remove(&id))
         {
-            ops.count(Counter::Held, -1);
+            cx.count(Counter::Held, -1);
             post.seen = true;
             if !member.readers.is_empty() {
                 self.follow_readers(top);
             }
-            self.log(ops, top, Step::Receive(id, post));
+            self.log(cx, top, Step::Receive(id, post));
         }
         Ok(taken)
     }
 
     /// Whether the sender has released a message since the receiver last had to look for one.
-    pub(crate) fn may_overtake(&mut self, pid: Pid, id: PostId, from: Pid) -> bool {
+    pub(super) fn may_overtake(&mut self, pid: Pid, id: PostId, from: Pid) -> bool {
         let Some(sender) = self.members.get(&from).map(|sender| &sender.process) else { return false };
         if sender.is_relaying() {
             return true;
@@ -238,7 +154,7 @@ impl<T> Group<T> {
     }
 
     /// The three rules for taking a process back: restore point, join, wait.
-    pub(crate) fn depend(&mut self, pid: Pid, source: SegId, place: Place) -> Taken {
+    pub(super) fn depend(&mut self, pid: Pid, source: SegId, place: Place) -> Taken {
         match (self.top(pid), place) {
             (Some(top), Place::NotResumable) if self.is_sealed(top) => Taken::Wait(top),
             (Some(top), _) if place == Place::NotResumable || self.is_covered(source, top) => {

@@ -1,60 +1,9 @@
 //! What a process learns when it syncs.
 
-use crate::group::LARGE;
-use crate::{Cause, CheckId, Error, Ops, Pid, Point, PostId, Process, Route};
+use super::engine::Ops;
+use crate::base::{Error, Pid, Point, PostId, Rewind, Route};
+use crate::state::{LARGE, Process};
 use std::sync::atomic::Ordering::{Acquire, Release};
-
-/// An undone receipt of a post whose sending stands.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Receipt {
-    /// The post is back in the inbox, and counts as revealed.
-    Speculative(PostId),
-    /// Its sender has turned stable, so the process now keeps the message itself.
-    Stable(PostId),
-}
-
-/// The owner gets an error, since its checkpoint is not run again.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Failure {
-    pub cause: Cause,
-    pub check: Option<CheckId>,
-}
-
-/// The sum of the rollbacks that have reached a process since it last synced.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Rewind {
-    /// Everything from this restore point on is undone.
-    pub point: Point,
-    /// Where execution goes on, if not where it is. Never before `point`.
-    pub resume: Option<Point>,
-    pub failure: Option<Failure>,
-    pub cause: Cause,
-    /// Its spawn is undone.
-    pub vanish: bool,
-    /// It carries on or starts afresh, and may yet be sent back to `point`.
-    pub keeps_point: bool,
-    /// Newest first.
-    pub receipts: Vec<Receipt>,
-    /// For the owner: the undone spawns, and the processes that have effects to undo.
-    pub vanished: Vec<Pid>,
-    pub changed: Vec<Pid>,
-}
-
-impl Rewind {
-    pub(crate) fn new(point: Point) -> Self {
-        Rewind {
-            point,
-            resume: None,
-            failure: None,
-            cause: Cause::Dependency,
-            vanish: false,
-            keeps_point: false,
-            receipts: Vec::new(),
-            vanished: Vec::new(),
-            changed: Vec::new(),
-        }
-    }
-}
 
 /// A post, as its receiver sees it.
 pub struct Item<B> {
@@ -78,7 +27,7 @@ pub struct News<T, B> {
 
 impl<T> Ops<'_, T> {
     /// Whether the process has yet to learn of a rollback, or to undo its effects.
-    pub fn is_restoring(self, process: &Process<T>) -> Result<bool, Error> {
+    pub fn is_restoring(&self, process: &Process<T>) -> Result<bool, Error> {
         let rewound =
             self.in_group(process, |group| Ok(group.members.get(&process.pid).is_some_and(|m| m.rewind.is_some())));
         match rewound {
@@ -88,7 +37,7 @@ impl<T> Ops<'_, T> {
     }
 
     /// `copy` turns the body of each fresh post into the caller's own.
-    pub fn sync<B>(self, process: &Process<T>, mut copy: impl FnMut(&T) -> B) -> Result<News<T, B>, Error> {
+    pub fn sync<B>(&self, process: &Process<T>, mut copy: impl FnMut(&T) -> B) -> Result<News<T, B>, Error> {
         // Cleared first, so that whatever happens from here on rings again.
         process.set_news(false);
         let pid = process.pid;

@@ -1,23 +1,24 @@
 //! The janitor's rounds: what needs the passing of time to be noticed.
 
-use crate::engine::{OFF, ON, STOPPING};
-use crate::group::Group;
-use crate::{Cause, CheckId, Checkpoint, Ops, Pid, Process, Status};
+use super::engine::Ops;
+use crate::base::{Cause, CheckId, Pid, Status};
+use crate::group::Context;
+use crate::state::{Checkpoint, Group, OFF, ON, STOPPING};
 use rustc_hash::FxHashSet;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::{AcqRel, Acquire, Release, SeqCst};
+use std::sync::atomic::Ordering::{Release, SeqCst};
 use std::time::Duration;
 
 impl<T> Ops<'_, T> {
     /// One round, from a thread that may block. False if there is no need for another.
     /// A request that lies unread for `patience` is logged.
-    pub fn patrol(self, patience: Duration) -> bool {
+    pub fn patrol(&self, patience: Duration) -> bool {
         self.patrol_and(patience, true)
     }
 
     /// The same, but only with `tidy` does it wake the processes that have history to free. Under
     /// load their next request is likely to do that for nothing.
-    pub fn patrol_and(self, patience: Duration, tidy: bool) -> bool {
+    pub fn patrol_and(&self, patience: Duration, tidy: bool) -> bool {
         let mut done = FxHashSet::<CheckId>::default();
         for checkpoint in self.unsettled() {
             if !done.contains(&checkpoint.id) {
@@ -25,41 +26,37 @@ impl<T> Ops<'_, T> {
                 let _ = self.in_group(&checkpoint.owner, |group| {
                     done.extend(group.checks.keys());
                     group.patrol(self, patience);
+                    self.cluster().patrol_group(group);
                     Ok(())
                 });
             }
         }
-        self.patrol_cluster();
+        self.cluster().patrol();
         let has_stamps = self.patrol_stamps();
         let has_lines = self.patrol_lines();
-        let untidy = if tidy { std::mem::take(&mut *self.engine.untidy.lock()) } else { Vec::new() };
+        let untidy = if tidy { std::mem::take(&mut *self.registry.untidy.lock()) } else { Vec::new() };
         for process in untidy {
             process.untidy.store(false, Release);
             if process.has_news() {
                 process.ring(self.host, None);
             }
         }
-        let is_busy =
-            || !self.engine.checkpoints.is_empty() || !self.engine.untidy.lock().is_empty() || self.tables().is_busy();
+        let is_busy = || {
+            !self.registry.checkpoints.is_empty()
+                || !self.registry.untidy.lock().is_empty()
+                || self.engine.cluster().is_busy()
+        };
         if has_stamps || has_lines || is_busy() {
             return true;
         }
-        self.engine.patrolling.store(STOPPING, SeqCst);
+        self.registry.patrolling.store(STOPPING, SeqCst);
         // Whoever made work since the first look may have seen the patrol still on.
         let next = if is_busy() { ON } else { OFF };
-        self.engine.patrolling.compare_exchange(STOPPING, next, SeqCst, SeqCst).is_err() || next == ON
-    }
-
-    /// Puts the process on the janitor's list.
-    pub(crate) fn look_after(self, process: &Arc<Process<T>>) {
-        if !process.untidy.load(Acquire) && !process.untidy.swap(true, AcqRel) {
-            self.engine.untidy.lock().push(process.clone());
-            self.keep_patrolling();
-        }
+        self.registry.patrolling.compare_exchange(STOPPING, next, SeqCst, SeqCst).is_err() || next == ON
     }
 
     /// Rolls back every open checkpoint, from a thread that may block.
-    pub fn shut_down(self) {
+    pub fn shut_down(&self) {
         while self
             .unsettled()
             .iter()
@@ -68,16 +65,16 @@ impl<T> Ops<'_, T> {
         {}
     }
 
-    fn unsettled(self) -> Vec<Arc<Checkpoint<T>>> {
-        let mut checkpoints: Vec<_> = self.engine.checkpoints.iter().map(|entry| entry.value().clone()).collect();
+    fn unsettled(&self) -> Vec<Arc<Checkpoint<T>>> {
+        let mut checkpoints: Vec<_> = self.registry.checkpoints.iter().map(|entry| entry.value().clone()).collect();
         checkpoints.sort_unstable_by_key(|checkpoint| checkpoint.id);
         checkpoints
     }
 }
 
 impl<T> Group<T> {
-    fn patrol(&mut self, ops: Ops<'_, T>, patience: Duration) {
-        self.thin_crowd(ops);
+    fn patrol(&mut self, cx: &Context<'_, T>, patience: Duration) {
+        self.thin_crowd(cx);
         let mut ids: Vec<CheckId> = self.checks.keys().copied().collect();
         ids.sort_unstable();
         let mut owners = FxHashSet::default();
@@ -86,14 +83,13 @@ impl<T> Group<T> {
             let Some(check) = self.checks.get(&id) else { continue };
             match check.checkpoint.status() {
                 // Its timer may have fired while it was delayed.
-                Status::Open if check.checkpoint.is_overdue() => self.fail(ops, id, Cause::Timeout),
+                Status::Open if check.checkpoint.is_overdue() => self.fail(cx, id, Cause::Timeout),
                 // A join can close a cycle without anybody blocking.
-                Status::Open if owners.insert(check.start.pid) => self.break_cycle(ops, check.start.pid, &workers),
-                Status::Delayed => self.review_delay(ops, id),
+                Status::Open if owners.insert(check.start.pid) => self.break_cycle(cx, check.start.pid, &workers),
+                Status::Delayed => self.review_delay(cx, id),
                 _ => {}
             }
         }
-        self.warn_of_standstills(ops, patience);
-        self.patrol_border(ops);
+        self.warn_of_standstills(cx, patience);
     }
 }

@@ -4,8 +4,9 @@
 //! The server's present checkpoint may be waiting for the very process that queues, so the wait has
 //! to end. It must not end merely because the queue is long: all would then go in at once.
 
-use crate::group::Group;
-use crate::{Error, Ops, Pid, PostId, Process, SegId};
+use super::engine::Ops;
+use crate::base::{Error, Pid, PostId};
+use crate::state::Process;
 
 /// So many checkpoints in one group would get in each other's way.
 const CROWD: usize = 32;
@@ -13,19 +14,10 @@ const CROWD: usize = 32;
 /// as the last, and there is one more each time the crowd quadruples.
 const STALLS: u64 = 4;
 
-pub(crate) struct Waiter {
-    pub id: PostId,
-    /// The server's turns at the last look.
-    turns: u64,
-    stalls: u64,
-    /// A transaction that has been run again has seen what going ahead leads to.
-    reruns: u64,
-}
-
 impl<T> Ops<'_, T> {
     /// Looks at a queued post after a while, and ends its wait if the queue is not moving or the
     /// caller `must` go ahead. False if it stays, and is to be looked at again.
-    pub fn admit(self, process: &Process<T>, to: Pid, id: PostId, must: bool) -> Result<bool, Error> {
+    pub fn admit(&self, process: &Process<T>, to: Pid, id: PostId, must: bool) -> Result<bool, Error> {
         self.in_group(process, |group| {
             let crowd = group.checks.len();
             let Some(receiver) = group.members.get_mut(&to) else { return Ok(true) };
@@ -41,38 +33,5 @@ impl<T> Ops<'_, T> {
             }
             Ok(goes)
         })
-    }
-}
-
-impl<T> Group<T> {
-    /// Whether all the history of the process is transactions that have done nothing yet. What a
-    /// failed one has read for them counts as done.
-    pub(crate) fn has_only_begun(&self, pid: Pid) -> bool {
-        let is_untouched = |id: &SegId| {
-            self.segs.get(id).is_some_and(|seg| seg.events.len() == 1 && seg.marks.is_none())
-                && self.check_at(*id).is_some_and(|check| check.checkpoint.options.transaction)
-        };
-        self.members.get(&pid).is_some_and(|member| member.segs.iter().rev().all(is_untouched))
-    }
-
-    pub(crate) fn enqueue(&mut self, from: SegId, to: Pid, id: PostId) {
-        let outermost = self.members.get(&from.pid).and_then(|sender| self.check_at(*sender.segs.front()?));
-        let reruns = outermost.map_or(0, |check| check.checkpoint.options.attempt.saturating_sub(1));
-        if let Some(receiver) = self.members.get_mut(&to) {
-            receiver.queued.push_back(Waiter { id, turns: receiver.turns, stalls: 0, reruns });
-        }
-        if let Some(sender) = self.members.get_mut(&from.pid) {
-            sender.queues_at = Some((to, id));
-        }
-    }
-
-    /// The caller has given up waiting and sends again, which must not overtake its call.
-    pub(crate) fn dequeue(&mut self, ops: Ops<'_, T>, (to, id): (Pid, PostId)) {
-        if let Some(receiver) = self.members.get_mut(&to)
-            && let Some(index) = receiver.place_in_queue(id)
-        {
-            receiver.queued.remove(index);
-            receiver.reveal(ops, id);
-        }
     }
 }

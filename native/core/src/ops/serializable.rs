@@ -3,9 +3,10 @@
 //! A commit leads back to its check, so a cycle shows when the last of its checkpoints commits, as
 //! a path from that one's check to its commit. None of them can have settled before that.
 
-use crate::group::{Check, Direction, Edge, Group, Mode, Through};
-use crate::{Cause, CheckId, Error, Ops, Pid, Process, SegId};
-use rustc_hash::FxHashSet;
+use super::engine::Ops;
+use crate::base::{Cause, CheckId, Error, Pid};
+use crate::group::Context;
+use crate::state::{Check, Direction, Group, Process, Through};
 
 /// The search for a victim is quadratic in the history behind a commit, at worst.
 const NEAR: usize = 64;
@@ -16,7 +17,7 @@ impl<T> Ops<'_, T> {
     /// The process keeps being taken back to a check, and is about to back off. Under a serializable
     /// checkpoint it must not, since its rivals would wait for it meanwhile, and overtake it. So the
     /// oldest goes straight on, and any other is re-run whole. False if it is under none.
-    pub fn give_way(self, process: &Process<T>) -> Result<bool, Error> {
+    pub fn give_way(&self, process: &Process<T>) -> Result<bool, Error> {
         self.in_group(process, |group| {
             group.enter(self, process.pid)?;
             if !group.serializes {
@@ -40,20 +41,20 @@ impl<T> Ops<'_, T> {
 
 impl<T> Group<T> {
     /// Runs just before the commit of `id`, and breaks the cycles that it would close.
-    pub(crate) fn serialize(&mut self, ops: Ops<'_, T>, id: CheckId) {
+    pub(super) fn serialize(&mut self, cx: &Context<'_, T>, id: CheckId) {
         loop {
             let victims = self.serialization_victims(id);
             if victims.is_empty() {
                 return;
             }
             for victim in victims {
-                self.fail(ops, victim, Cause::Dependency);
+                self.fail(cx, victim, Cause::Dependency);
             }
         }
     }
 
     /// False if [`Group::serialize`] has nothing to do, found without doing heavy work.
-    pub(crate) fn may_conflict(&self, owner: Pid, id: CheckId) -> bool {
+    pub(super) fn may_conflict(&self, owner: Pid, id: CheckId) -> bool {
         let mut edges = 0;
         self.reach_within(self.top(owner), Direction::Up, Through::Any, |_, _| {
             edges += 1;
@@ -90,70 +91,5 @@ impl<T> Group<T> {
         });
         let tangle: Vec<_> = rivals.chain([check]).collect();
         (tangle.len() > 1).then_some(tangle)
-    }
-
-    /// The serializable step that goes on with what it has seen since `start`, which is being undone.
-    pub(crate) fn reader_of(&self, start: SegId, mode: Mode) -> Option<SegId> {
-        if start.pid.is_proxy() {
-            return self.incoming_reader();
-        }
-        let carries_on = self.serializes && matches!(mode, Mode::CarryOn | Mode::Report);
-        let before = self.members.get(&start.pid).filter(|_| carries_on)?.before(start)?;
-        // Nearest first, so that a deep nest of serializable transactions is not walked each time.
-        let is_serializable = self.starts_serializable(before)
-            || self.enclosing(start).into_iter().any(|seg| self.starts_serializable(seg));
-        is_serializable.then_some(before)
-    }
-
-    /// The reader has seen these processes in steps that are undone. No edge is left to show that,
-    /// so the members keep it for as long as the reader is speculative.
-    pub(crate) fn note_reader(&mut self, reader: SegId, read: impl Iterator<Item = Pid>) {
-        let Some(seg) = self.segs.get_mut(&reader) else { return };
-        // Even if they are all on other nodes, it is marked as one that others may depend on.
-        let marks = seg.marks.get_or_insert_default();
-        for pid in read.filter(|pid| *pid != reader.pid && !pid.is_proxy()) {
-            if let Some(member) = self.members.get_mut(&pid).filter(|member| !member.readers.contains(&reader)) {
-                member.readers.push(reader);
-                marks.read.push(pid);
-            }
-        }
-    }
-
-    /// Readers that are undone in their turn leave what they have read to `heir`, and with it the
-    /// steps that have come after them.
-    pub(crate) fn inherit_reads(&mut self, heir: SegId, dead: &FxHashSet<SegId>) {
-        for id in dead {
-            let Some((seg, marks)) = self.segs.get(id).and_then(|seg| Some((seg, seg.marks.as_ref()?))) else {
-                continue;
-            };
-            let read: FxHashSet<Pid> = marks.read.iter().copied().collect();
-            let follows = |edge: &&Edge| !dead.contains(&edge.seg) && read.contains(&edge.seg.pid);
-            for follower in seg.outs.iter().filter(follows).map(|edge| edge.seg).collect::<Vec<_>>() {
-                self.link(heir, follower, false);
-            }
-            self.note_reader(heir, read.into_iter());
-        }
-    }
-
-    pub(crate) fn forget_reader(&mut self, reader: SegId, read: &[Pid]) {
-        for pid in read {
-            if let Some(member) = self.members.get_mut(pid) {
-                member.readers.retain(|known| *known != reader);
-                self.touch(*pid);
-            }
-        }
-    }
-
-    /// Orders a segment that has taken a post behind the readers of its process.
-    pub(crate) fn follow_readers(&mut self, id: SegId) {
-        for reader in self.members.get(&id.pid).map(|member| member.readers.clone()).unwrap_or_default() {
-            self.link(reader, id, false);
-        }
-    }
-
-    /// What the process depended on when it began the segment.
-    pub(crate) fn enclosing(&self, start: SegId) -> FxHashSet<SegId> {
-        let before = self.members.get(&start.pid).and_then(|member| member.before(start));
-        self.reach_within(before, Direction::Up, Through::Causal, |_, _| true)
     }
 }

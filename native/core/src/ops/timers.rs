@@ -1,10 +1,9 @@
 //! Steps that are taken later, on behalf of the segment that ordered them: a timer's.
 
-use crate::group::{Group, Step};
-use crate::stats::Counter;
-use crate::{Error, Hook, Ops, Pid, Process, Route, SegId};
+use super::engine::Ops;
+use crate::base::{AtomicBool, Counter, Error, Pid, Route, SegId};
+use crate::state::{Group, Hook, Process, Step};
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Acquire;
 
 /// Names a segment, and can still tell whether it was undone once it is gone.
@@ -23,7 +22,7 @@ pub enum Deed<T> {
 
 impl<T> Ops<'_, T> {
     /// An [`Ops::effect`] whose outcome somebody else brings about.
-    pub fn deputy(self, process: &Arc<Process<T>>) -> Result<Deputy<T>, Error> {
+    pub fn deputy(&self, process: &Arc<Process<T>>) -> Result<Deputy<T>, Error> {
         self.in_group(process, |group| {
             let top = group.enter_speculative(self, process.pid)?;
             group.log(self, top, Step::Effect);
@@ -35,8 +34,8 @@ impl<T> Ops<'_, T> {
 
     /// Adds a step to the segment. Fails with `Stable` if the caller is to take it for real, and
     /// with `Rewound` if nobody is.
-    pub fn act_for(self, deputy: &Deputy<T>, deed: Deed<T>) -> Result<(), Error> {
-        let receiver = if let Deed::Post(to, _) = &deed { Some(self.engine.process(*to)) } else { None };
+    pub fn act_for(&self, deputy: &Deputy<T>, deed: Deed<T>) -> Result<(), Error> {
+        let receiver = if let Deed::Post(to, _) = &deed { Some(self.registry.process(*to)) } else { None };
         let act = |group: &mut Group<T>| {
             self.afford(|| group.clock > group.next_audit)?;
             if !group.segs.contains_key(&deputy.seg) {
@@ -57,7 +56,7 @@ impl<T> Ops<'_, T> {
             None => self.in_group(&deputy.process, act),
         };
         if let (Err(_), Some(receiver)) = (result, &receiver) {
-            self.engine.forget_stranger(receiver);
+            self.registry.forget_stranger(receiver);
         }
         if result == Err(Error::Stable) && deputy.undone.load(Acquire) { Err(Error::Rewound) } else { result }
     }

@@ -1,18 +1,20 @@
 //! Calls that a speculative step makes through uninstrumented code.
 //!
-//! The request arrives bare, and its server makes a post of it by its [stamp](crate::stamp). The
+//! The request arrives bare, and its server makes a post of it by its [stamp](super::stamps). The
 //! reply has to leave bare, so the step that called joins whatever the reply depends on.
 
-use crate::group::{Group, Showing, TrackedCall};
-use crate::stamp::Stamp;
-use crate::{CallId, Error, Ops, Pid, PostId, Process, Role, Route, SegId, Work};
+use super::engine::Ops;
+use crate::base::{CallId, Error, Pid, PostId, Route, SegId, Stamp};
+use crate::group::{Context, Showing};
+use crate::state::{Group, Process, Role, TrackedCall};
 use std::sync::Arc;
-use std::sync::atomic::Ordering::{Acquire, Release};
+use std::sync::atomic::Ordering::Release;
 
 impl<T> Ops<'_, T> {
     /// False if the process is neither speculative nor has posts.
-    pub fn is_engaged(self, pid: Pid) -> bool {
-        self.engine.is_active() && self.engine.processes.get(&pid).is_some_and(|process| process.group.lock().is_some())
+    pub fn is_engaged(&self, pid: Pid) -> bool {
+        self.registry.is_active()
+            && self.registry.processes.get(&pid).is_some_and(|process| process.group.lock().is_some())
     }
 
     /// Turns a bare request into a post that the server has seen, and gives its sender and id.
@@ -20,7 +22,7 @@ impl<T> Ops<'_, T> {
     ///
     /// Fails with `Stable` if the request is, and with `Rewound` if it is to be dropped.
     pub fn track(
-        self,
+        &self,
         server: &Arc<Process<T>>,
         call: CallId,
         request: T,
@@ -53,18 +55,10 @@ impl<T> Ops<'_, T> {
         }
     }
 
-    /// Ends the undone call of a helper.
-    fn release_helper(self, helper: Pid, abort: &T, stand_in: Option<T>) {
-        match stand_in {
-            Some(hook) => self.enqueue(helper, Work::Hooks(vec![hook]), Vec::new()),
-            None => self.host.deliver(helper, abort),
-        }
-    }
-
     /// The process has undone its effects, after a sync that told it of a rollback. Unless it is
     /// `doomed` it has also left the undone code, and its calls count again. Gives the aborts that
     /// it has to clear away, as in [`crate::News`].
-    pub fn restored(self, process: &Process<T>, doomed: bool) -> Result<Vec<T>, Error> {
+    pub fn restored(&self, process: &Process<T>, doomed: bool) -> Result<Vec<T>, Error> {
         let mut caught_up = !doomed;
         let aborted = self.in_group(process, |group| {
             let member = group.members.get_mut(&process.pid).ok_or(Error::Stable)?;
@@ -91,12 +85,12 @@ impl<T> Ops<'_, T> {
 }
 
 impl<T> Group<T> {
-    fn segment_at(&self, stamp: &Stamp<T>) -> Option<SegId> {
+    fn segment_at(&self, stamp: &Stamp<Process<T>>) -> Option<SegId> {
         let segs = &self.members.get(&stamp.pid).filter(|_| !stamp.is_undone())?.segs;
         segs.get(segs.partition_point(|seg| seg.serial <= stamp.serial).checked_sub(1)?).copied()
     }
 
-    fn expect_answer(&mut self, ops: Ops<'_, T>, id: CallId, call: TrackedCall<T>) {
+    fn expect_answer(&mut self, cx: &Context<'_, T>, id: CallId, call: TrackedCall<T>) {
         let (from, server) = (call.from, call.server);
         if let Some(seg) = self.segs.get_mut(&from) {
             seg.marks.get_or_insert_default().calls.push(id);
@@ -105,59 +99,7 @@ impl<T> Group<T> {
         // As far as one can tell, it is blocked in the call.
         let is_away = |pid| self.members.get(&pid).is_some_and(|member| !member.process.bell.is_parked());
         if self.top(from.pid) == Some(from) && is_away(from.pid) {
-            self.block_on(ops, from.pid, smallvec::smallvec![server], None);
-        }
-    }
-
-    /// Has the caller clear away what is left of an undone call. If it may still be blocked in
-    /// that, it is sent the abort.
-    fn abort(&mut self, ops: Ops<'_, T>, caller: Pid, abort: T, is_unanswered: bool) {
-        let Some(member) = self.members.get_mut(&caller) else { return };
-        if is_unanswered && member.process.is_behind() {
-            ops.host.deliver(caller, &abort);
-        }
-        if !member.process.dead.load(Acquire) {
-            member.aborted.push(abort);
-            member.process.set_news(true);
-        }
-    }
-
-    /// The segment that has made these calls is gone.
-    pub(crate) fn end_calls(&mut self, ops: Ops<'_, T>, calls: Vec<CallId>, is_undone: bool) {
-        for id in calls {
-            let Some(call) = self.tracked.remove(&id).filter(|_| is_undone) else { continue };
-            if id.caller == call.from.pid {
-                self.abort(ops, id.caller, call.abort, !call.is_answered);
-            } else if !call.is_answered {
-                ops.release_helper(id.caller, &call.abort, call.stand_in);
-            }
-        }
-    }
-
-    /// If the call is tracked, it now ends in a step of `from`, and the step that made it is given.
-    pub(crate) fn answer_tracked(&mut self, from: SegId, id: CallId) -> Option<SegId> {
-        let caller = self.tracked.get(&id).map(|call| call.from).filter(|caller| !self.is_sealed(*caller))?;
-        self.tracked.get_mut(&id)?.is_answered = true;
-        if self.members.get(&caller.pid).is_some_and(|member| !member.process.bell.is_parked()) {
-            self.unblock(caller.pid);
-        }
-        self.join(from, caller);
-        Some(caller)
-    }
-
-    /// Fails the tracked calls of `caller` to a process that has ended in `end`. `fail` makes the
-    /// message for that out of a call's abort.
-    pub(crate) fn fail_tracked(&mut self, ops: Ops<'_, T>, end: SegId, caller: Pid, fail: impl Fn(&T) -> T) {
-        let waiting = self.tracked.iter().filter(|(id, call)| id.caller == caller && call.server == end.pid);
-        for id in waiting.filter(|(_, call)| !call.is_answered).map(|(id, _)| *id).collect::<Vec<_>>() {
-            if self.answer_tracked(end, id).is_some()
-                && let Some(call) = self.tracked.remove(&id)
-            {
-                ops.host.deliver(caller, &fail(&call.abort));
-                if caller == call.from.pid {
-                    self.abort(ops, caller, call.abort, false);
-                }
-            }
+            self.block_on(cx, from.pid, smallvec::smallvec![server], None);
         }
     }
 }

@@ -1,8 +1,9 @@
 //! Who is blocked on whom, and the breaking of wait cycles.
 
-use crate::group::{Group, Member, Origin};
-use crate::stats::Counter;
-use crate::{Cause, CheckId, Error, Ops, Pid, Process, SegId};
+use super::engine::Ops;
+use crate::base::{Cause, CheckId, Counter, Error, Pid, SegId};
+use crate::group::Context;
+use crate::state::{Group, Process, Workers};
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
@@ -19,20 +20,9 @@ pub enum Blocked {
     Stable(SegId),
 }
 
-/// The speculative spawns of each process that may be waiting for them. Only a patrol works this
-/// out: a parent does not say whom it expects to hear from, and a child may soon go on by itself.
-#[derive(Default)]
-pub(crate) struct Workers(FxHashMap<Pid, Vec<Pid>>);
-
-impl Workers {
-    pub fn of(&self, parent: Pid) -> &[Pid] {
-        self.0.get(&parent).map_or(&[], Vec::as_slice)
-    }
-}
-
 impl<T> Ops<'_, T> {
     /// Records why the process is about to park. Its next operation takes that back.
-    pub fn block(self, process: &Process<T>, why: Blocked) -> Result<(), Error> {
+    pub fn block(&self, process: &Process<T>, why: Blocked) -> Result<(), Error> {
         let pid = process.pid;
         let result = self.in_group(process, |group| {
             let member = group.enter(self, pid)?;
@@ -61,9 +51,9 @@ impl<T> Ops<'_, T> {
 }
 
 impl<T> Group<T> {
-    pub(crate) fn block_on(
+    pub(super) fn block_on(
         &mut self,
-        ops: Ops<'_, T>,
+        cx: &Context<'_, T>,
         pid: Pid,
         mut awaits: SmallVec<[Pid; 2]>,
         waits_for: Option<SegId>,
@@ -76,60 +66,18 @@ impl<T> Group<T> {
         member.waits_for = waits_for;
         self.waiters += usize::from(waits_for.is_some());
         if in_the_way {
-            self.break_cycle(ops, pid, &Workers::default());
-        }
-    }
-
-    /// A parent may be waiting in a receive, in uninstrumented code or, as a behaviour that has put
-    /// off a reply, between two callbacks.
-    pub(crate) fn workers(&self) -> Workers {
-        let may_wait = |parent: &Member<T>| parent.listens || !parent.is_blocked() && !parent.process.bell.is_parked();
-        let mut workers = Workers::default();
-        for (pid, member) in &self.members {
-            if let Some(Origin::Spawn(parent)) =
-                member.segs.front().and_then(|first| Some(self.segs.get(first)?.origin))
-                && self.segs.contains_key(&parent)
-                && self.members.get(&parent.pid).is_some_and(|parent| may_wait(parent))
-            {
-                workers.0.entry(parent.pid).or_default().push(*pid);
-            }
-        }
-        workers
-    }
-
-    /// False if blocking like this cannot close a cycle with a wait for stability in it.
-    pub(crate) fn may_close_cycle(&self, pid: Pid, awaits: &[Pid], waits_for: Option<SegId>) -> bool {
-        let is_blocked = |pid| self.members.get(pid).is_some_and(|member| member.is_blocked());
-        (waits_for.is_some() || self.waiters > 0 && awaits.iter().any(is_blocked))
-            && self.members.get(&pid).is_some_and(|member| member.awaited > 0 || member.open > 0)
-    }
-
-    #[inline]
-    pub(crate) fn unblock(&mut self, pid: Pid) {
-        if self.members.get(&pid).is_some_and(|member| member.is_blocked()) {
-            self.end_wait(pid);
-        }
-    }
-
-    fn end_wait(&mut self, pid: Pid) {
-        let Some(member) = self.members.get_mut(&pid) else { return };
-        member.listens = false;
-        self.waiters -= usize::from(member.waits_for.take().is_some());
-        for other in std::mem::take(&mut member.awaits) {
-            if let Some(other) = self.members.get_mut(&other) {
-                other.awaited = other.awaited.saturating_sub(1);
-            }
+            self.break_cycle(cx, pid, &Workers::default());
         }
     }
 
     /// If `pid` is on a cycle with a wait for stability in it, re-runs the youngest checkpoint that
     /// is waited for. A cycle without one is the program's own.
-    pub(crate) fn break_cycle(&mut self, ops: Ops<'_, T>, pid: Pid, workers: &Workers) {
+    pub(super) fn break_cycle(&mut self, cx: &Context<'_, T>, pid: Pid, workers: &Workers) {
         if self.waiters > 0
             && let Some(victim) = self.cycle_victim(pid, workers)
         {
-            ops.count(Counter::Deadlocks, 1);
-            self.fail(ops, victim, Cause::Deadlock);
+            cx.count(Counter::Deadlocks, 1);
+            self.fail(cx, victim, Cause::Deadlock);
         }
     }
 

@@ -1,39 +1,11 @@
-//! The part of a checkpoint that outlives its history.
+//! A checkpoint: the part that outlives its history, and the part that its group keeps until it has settled.
 
-use crate::sync::{AtomicU8, AtomicU64};
-use crate::{CheckId, Pid, Process};
+use super::process::Process;
+use crate::base::{AtomicU8, AtomicU64, Cause, CheckId, Options, Pid, SegId, Status};
+use smallvec::SmallVec;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Release};
 use std::time::Instant;
-
-/// Why a checkpoint was rolled back.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Cause {
-    Owner,
-    Dependency,
-    Deadlock,
-    Timeout,
-    MaxEvents,
-    /// This process has died. It is a proxy if another node has told of that, and [`Pid::NOBODY`] if
-    /// the engine is shut down.
-    Lost(Pid),
-    Nodedown,
-}
-
-impl Cause {
-    /// Whether running the same steps again could succeed.
-    pub(crate) fn is_transient(self) -> bool {
-        matches!(self, Cause::Dependency | Cause::Deadlock)
-    }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Status {
-    Open,
-    Delayed,
-    Settled,
-    RolledBack(Cause),
-}
 
 const STATUSES: [Status; 10] = [
     Status::Open,
@@ -47,35 +19,6 @@ const STATUSES: [Status; 10] = [
     Status::RolledBack(Cause::Lost(Pid::NOBODY)),
     Status::RolledBack(Cause::Nodedown),
 ];
-
-#[derive(Clone, Debug)]
-pub struct Options {
-    pub deadline: Option<Instant>,
-    pub max_events: u64,
-    /// Refuse irreversible actions.
-    pub strict: bool,
-    pub serializable: bool,
-    /// Its first call may be queued behind other checkpoints.
-    pub transaction: bool,
-    /// Counts from 1.
-    pub attempt: u64,
-    /// The id of the first attempt, so that a re-run keeps its priority.
-    pub age: Option<CheckId>,
-}
-
-impl Default for Options {
-    fn default() -> Self {
-        Options {
-            deadline: None,
-            max_events: 1_000_000,
-            strict: false,
-            serializable: false,
-            transaction: false,
-            attempt: 1,
-            age: None,
-        }
-    }
-}
 
 pub struct Checkpoint<T> {
     pub id: CheckId,
@@ -122,5 +65,30 @@ impl<T> Checkpoint<T> {
         }
         let index = STATUSES.iter().position(|s| *s == status).unwrap_or_default();
         self.status.store(index as u8, Release);
+    }
+}
+
+pub(crate) struct Check<T> {
+    pub checkpoint: Arc<Checkpoint<T>>,
+    /// What the host calls it.
+    pub handle: T,
+    pub start: SegId,
+    /// The segments that it is, or once was, the witness of.
+    pub witnessed: SmallVec<[SegId; 4]>,
+    pub delay: Delay,
+    /// How often its owner has been taken back in a crowd.
+    pub setbacks: u64,
+}
+
+/// What has happened to a commit since it was made.
+pub(crate) struct Delay {
+    pub generations: u32,
+    /// The newest checkpoint at the commit, or when its chain was last found to have grown.
+    pub newest: CheckId,
+}
+
+impl Delay {
+    pub fn new(newest: CheckId) -> Self {
+        Delay { generations: 0, newest }
     }
 }

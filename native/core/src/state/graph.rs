@@ -1,7 +1,9 @@
 //! Growing and walking the graph of segments.
 
-use super::{Check, Edge, Group, Origin, Segment};
-use crate::{Pid, Point, SegId};
+use super::checkpoint::Check;
+use super::group::Group;
+use super::segment::{Edge, Origin, Segment};
+use crate::base::{Pid, Point, SegId};
 use rustc_hash::FxHashSet;
 use smallvec::SmallVec;
 
@@ -139,5 +141,21 @@ impl<T> Group<T> {
         let mut checks = self.checks_in(&self.reach(id, Direction::Up, Through::Any));
         checks.retain(|check| check.checkpoint.is_open());
         checks
+    }
+
+    pub fn is_resumable(&self, id: SegId) -> bool {
+        self.segs.get(&id).is_some_and(|seg| seg.resumable)
+    }
+
+    /// Newest first.
+    pub fn segments_since(&self, pid: Pid, point: Point) -> SmallVec<[SegId; 4]> {
+        let segs = self.members.get(&pid).into_iter().flat_map(|member| member.segs.iter().rev());
+        segs.take_while(|id| self.segs.get(id).is_some_and(|seg| seg.point >= point)).copied().collect()
+    }
+
+    /// What the process depended on when it began the segment.
+    pub fn enclosing(&self, start: SegId) -> FxHashSet<SegId> {
+        let before = self.members.get(&start.pid).and_then(|member| member.before(start));
+        self.reach_within(before, Direction::Up, Through::Causal, |_, _| true)
     }
 }

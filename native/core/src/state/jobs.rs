@@ -1,7 +1,8 @@
 //! Work that only Erlang code can do, queued for a pool of worker processes.
 
-use crate::group::LARGE;
-use crate::{Engine, Error, Ops, Pid, Process};
+use super::group::LARGE;
+use super::process::{Process, after_delivery};
+use crate::base::{Error, Host, Mutex, Parcel, Pid};
 use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::AcqRel;
@@ -11,13 +12,6 @@ pub const WORKERS: usize = 8;
 
 pub fn worker_for(pid: Pid) -> usize {
     (pid.0.wrapping_mul(0x9E37_79B9_7F4A_7C15) >> 32) as usize % WORKERS
-}
-
-/// A message on its way out of the engine.
-pub enum Parcel<T> {
-    To(Pid, T),
-    /// The term names its own destination: an alias, a port or something on another node.
-    Addressed(T),
 }
 
 /// One sender's parcels, and those of their receivers that can take note of them.
@@ -50,7 +44,7 @@ pub enum Work<T> {
     Reap(Vec<Pid>),
     /// A rollback left these irreversible actions behind.
     LeftBehind(Vec<T>),
-    /// Call [`Ops::gone`], which was too heavy for the thread that noticed the death.
+    /// Call [`crate::Ops::gone`], which was too heavy for the thread that noticed the death.
     Gone(Pid),
 }
 
@@ -63,7 +57,7 @@ pub struct Job<T> {
     receivers: Vec<Arc<Process<T>>>,
 }
 
-pub(crate) struct Queue<T> {
+struct Queue<T> {
     jobs: VecDeque<Job<T>>,
     /// A relay has been taken and not finished. The next must not overtake it.
     is_relaying: bool,
@@ -75,38 +69,42 @@ impl<T> Default for Queue<T> {
     }
 }
 
-impl<T> Job<T> {
-    /// Lets the processes that wait for this job go on. Call it once the work is done.
-    pub fn finish(self, ops: Ops<'_, T>) {
-        if !matches!(self.work, Work::Relay(_)) {
-            let done = self.awaited_by.iter().filter(|process| process.hooks.fetch_sub(1, AcqRel) == 1);
-            return done.for_each(|process| process.ring(ops.host, None));
-        }
-        ops.after_delivery(self.affinity, self.receivers.iter().map(Arc::as_ref));
-        for receiver in &self.receivers {
-            receiver.incoming.fetch_sub(1, AcqRel);
-        }
-        for sender in &self.awaited_by {
-            sender.releases.fetch_add(1, AcqRel);
-            sender.relays.fetch_sub(1, AcqRel);
-        }
-        ops.engine.queues[worker_for(self.affinity)].lock().is_relaying = false;
-    }
+pub(crate) struct Jobs<T>([Mutex<Queue<T>>; WORKERS]);
 
-    /// The same, for a job whose taker has died, and so will not ask for the next.
-    pub fn abandon(self, ops: Ops<'_, T>) {
-        let worker = worker_for(self.affinity);
-        self.finish(ops);
-        ops.host.summon_worker(worker);
+impl<T> Default for Jobs<T> {
+    fn default() -> Self {
+        Jobs(std::array::from_fn(|_| Mutex::default()))
     }
 }
 
-impl<T> Engine<T> {
-    /// Whoever gets a job asks again after it, until there is none.
-    ///
-    /// Fails with `Heavy` if the job is too large to hand over on a thread that may not block.
-    pub fn next_job(&self, worker: usize, may_block: bool) -> Result<Option<Job<T>>, Error> {
-        let queue = self.queues.get(worker).map(|queue| queue.lock());
+impl<T> Jobs<T> {
+    pub fn enqueue(&self, host: &dyn Host<T>, affinity: Pid, work: Work<T>, awaited_by: Vec<Arc<Process<T>>>) {
+        for process in &awaited_by {
+            process.hooks.fetch_add(1, AcqRel);
+        }
+        self.push_job(host, Job { work, affinity, awaited_by, receivers: Vec::new() });
+    }
+
+    pub fn relay(&self, host: &dyn Host<T>, from: Pid, sender: Option<Arc<Process<T>>>, relay: Relay<T>) {
+        sender.as_ref().inspect(|sender| _ = sender.relays.fetch_add(1, AcqRel));
+        for receiver in &relay.receivers {
+            receiver.incoming.fetch_add(1, AcqRel);
+        }
+        let (work, awaited_by) = (Work::Relay(relay.parcels), sender.into_iter().collect());
+        self.push_job(host, Job { work, affinity: from, awaited_by, receivers: relay.receivers });
+    }
+
+    fn push_job(&self, host: &dyn Host<T>, job: Job<T>) {
+        let worker = worker_for(job.affinity);
+        let mut queue = self.0[worker].lock();
+        queue.jobs.push_back(job);
+        if queue.jobs.len() == 1 && !queue.is_relaying {
+            host.summon_worker(worker);
+        }
+    }
+
+    pub fn next(&self, worker: usize, may_block: bool) -> Result<Option<Job<T>>, Error> {
+        let queue = self.0.get(worker).map(|queue| queue.lock());
         let Some(mut queue) = queue.filter(|queue| !queue.is_relaying) else { return Ok(None) };
         let size = match queue.jobs.front().map(|job| &job.work) {
             Some(Work::Relay(parcels)) => parcels.len(),
@@ -121,31 +119,26 @@ impl<T> Engine<T> {
         queue.is_relaying = job.as_ref().is_some_and(|job| matches!(job.work, Work::Relay(_)));
         Ok(job)
     }
-}
 
-impl<T> Ops<'_, T> {
-    pub(crate) fn enqueue(self, affinity: Pid, work: Work<T>, awaited_by: Vec<Arc<Process<T>>>) {
-        for process in &awaited_by {
-            process.hooks.fetch_add(1, AcqRel);
+    pub fn finish(&self, host: &dyn Host<T>, job: Job<T>) {
+        if !matches!(job.work, Work::Relay(_)) {
+            let done = job.awaited_by.iter().filter(|process| process.hooks.fetch_sub(1, AcqRel) == 1);
+            return done.for_each(|process| process.ring(host, None));
         }
-        self.push_job(Job { work, affinity, awaited_by, receivers: Vec::new() });
+        after_delivery(host, job.affinity, job.receivers.iter().map(Arc::as_ref));
+        for receiver in &job.receivers {
+            receiver.incoming.fetch_sub(1, AcqRel);
+        }
+        for sender in &job.awaited_by {
+            sender.releases.fetch_add(1, AcqRel);
+            sender.relays.fetch_sub(1, AcqRel);
+        }
+        self.0[worker_for(job.affinity)].lock().is_relaying = false;
     }
 
-    pub(crate) fn relay(self, from: Pid, sender: Option<Arc<Process<T>>>, relay: Relay<T>) {
-        sender.as_ref().inspect(|sender| _ = sender.relays.fetch_add(1, AcqRel));
-        for receiver in &relay.receivers {
-            receiver.incoming.fetch_add(1, AcqRel);
-        }
-        let (work, awaited_by) = (Work::Relay(relay.parcels), sender.into_iter().collect());
-        self.push_job(Job { work, affinity: from, awaited_by, receivers: relay.receivers });
-    }
-
-    fn push_job(self, job: Job<T>) {
+    pub fn abandon(&self, host: &dyn Host<T>, job: Job<T>) {
         let worker = worker_for(job.affinity);
-        let mut queue = self.engine.queues[worker].lock();
-        queue.jobs.push_back(job);
-        if queue.jobs.len() == 1 && !queue.is_relaying {
-            self.host.summon_worker(worker);
-        }
+        self.finish(host, job);
+        host.summon_worker(worker);
     }
 }

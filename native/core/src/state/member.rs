@@ -1,51 +1,41 @@
 //! A process for as long as it has speculative history or mail.
 
-use crate::ops::{ASKED, Standstill, Waiter};
-use crate::stats::Counter;
-use crate::{Ops, Pid, PostId, Process, Rewind, Route, SegId};
+use super::process::Process;
+use crate::base::{Counter, Counters, Host, Pid, Post, PostId, Rewind, SegId};
 use rustc_hash::{FxHashMap, FxHashSet};
 use smallvec::SmallVec;
 use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Release;
+use std::time::Instant;
 
-pub(crate) struct Post<T> {
-    pub from: SegId,
-    pub route: Route,
-    /// The receiver has it in its view.
-    pub seen: bool,
-    /// The sender's `releases` when the post was last known to be behind all its stable messages.
-    pub releases: u64,
-    /// Its place among the sender's bare calls.
-    pub time: u64,
-    pub body: T,
+/// How many unanswered requests of one process are remembered for finding wait cycles.
+pub(crate) const ASKED: usize = 8;
+
+/// A post in the queue of its receiver.
+pub(crate) struct Waiter {
+    pub id: PostId,
+    /// The server's turns at the last look.
+    pub turns: u64,
+    pub stalls: u64,
+    /// A transaction that has been run again has seen what going ahead leads to.
+    pub reruns: u64,
 }
 
-/// When the receiver of a post gets to see it.
+/// What a member is kept from.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Showing {
-    AtOnce,
-    /// It waits its turn if the receiver is engaged.
-    InTurn,
-    /// The receiver has it already: it is the bare call of this time.
-    Seen(u64),
+pub(crate) enum Holdup {
+    /// It has not looked at this post.
+    Unread(PostId),
+    Stability(SegId),
 }
 
-/// A call that a step has made through uninstrumented code.
-pub(crate) struct TrackedCall<T> {
-    pub from: SegId,
-    pub server: Pid,
-    pub is_answered: bool,
-    /// The message that makes the call fail.
-    pub abort: T,
-    /// A hook that answers in place of the abort, if the call is undone.
-    pub stand_in: Option<T>,
-}
-
-impl<T> TrackedCall<T> {
-    pub fn new(from: SegId, server: Pid, (abort, stand_in): (T, Option<T>)) -> Self {
-        TrackedCall { from, server, is_answered: false, abort, stand_in }
-    }
+/// A holdup that the patrol keeps finding, with no step of the member's in between.
+pub(crate) struct Standstill {
+    pub holdup: Holdup,
+    pub last_step: Option<u64>,
+    pub since: Instant,
+    pub is_logged: bool,
 }
 
 pub(crate) struct Member<T> {
@@ -158,15 +148,15 @@ impl<T> Member<T> {
             && self.readers.is_empty()
     }
 
-    pub fn put(&mut self, ops: Ops<'_, T>, id: PostId, post: Post<T>) {
+    pub fn put(&mut self, counters: &Counters, id: PostId, post: Post<T>) {
         self.inbox.insert(id, post);
-        ops.count(Counter::Held, 1);
+        counters.add(Counter::Held, 1);
     }
 
     /// Takes a post out on behalf of its sender.
-    pub fn withdraw(&mut self, ops: Ops<'_, T>, id: PostId) -> Option<Post<T>> {
+    pub fn withdraw(&mut self, counters: &Counters, id: PostId) -> Option<Post<T>> {
         let post = self.inbox.remove(&id)?;
-        ops.count(Counter::Held, -1);
+        counters.add(Counter::Held, -1);
         if post.seen {
             self.view_is_stale = true;
         } else if let Some(index) = self.place_in_queue(id) {
@@ -179,9 +169,9 @@ impl<T> Member<T> {
         Some(post)
     }
 
-    pub fn reveal(&mut self, ops: Ops<'_, T>, id: PostId) {
+    pub fn reveal(&mut self, host: &dyn Host<T>, id: PostId) {
         self.unseen.push(id);
-        self.process.ring(ops.host, Some(id));
+        self.process.ring(host, Some(id));
     }
 
     /// Whether a post now would depend on, or compete with, another checkpoint's.
@@ -189,12 +179,12 @@ impl<T> Member<T> {
         !self.segs.is_empty() || !self.readers.is_empty() || self.inbox.len() > self.queued.len()
     }
 
-    pub fn admit_next(&mut self, ops: Ops<'_, T>) {
+    pub fn admit_next(&mut self, host: &dyn Host<T>) {
         if !self.is_engaged()
             && let Some(waiter) = self.queued.pop_front()
         {
             self.turns += 1;
-            self.reveal(ops, waiter.id);
+            self.reveal(host, waiter.id);
         }
     }
 
@@ -203,8 +193,8 @@ impl<T> Member<T> {
     }
 
     /// Drops what a dead process will never collect.
-    pub fn abandon(&mut self, ops: Ops<'_, T>) {
-        ops.count(Counter::Held, -(self.inbox.len() as i64));
+    pub fn abandon(&mut self, counters: &Counters) {
+        counters.add(Counter::Held, -(self.inbox.len() as i64));
         self.inbox.clear();
         self.unseen.clear();
         self.queued.clear();

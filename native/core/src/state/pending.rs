@@ -1,11 +1,10 @@
-//! The [stamped](crate::stamp) calls that their servers have yet to get to.
+//! The stamped calls that their servers have yet to get to.
 //!
 //! No name may be looked up while the table is held: a caller waits for the table under its own
 //! lock, and whoever registers that caller waits for that lock under the registry's.
 
-use crate::stamp::Stamp;
-use crate::sync::{AtomicU64, Table};
-use crate::{CallId, Engine, Ops, Pid};
+use super::process::Process;
+use crate::base::{AtomicU64, CallId, Host, Pid, Stamp, Table};
 use rustc_hash::FxHashMap;
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -26,7 +25,7 @@ pub enum Callee {
 struct Call<T> {
     token: u64,
     callee: Callee,
-    stamp: Arc<Stamp<T>>,
+    stamp: Arc<Stamp<Process<T>>>,
     /// By [`PendingCalls::now`].
     time: u64,
     /// Earlier messages of the caller that have been released since, and so are behind the call.
@@ -64,7 +63,7 @@ impl<T> PendingCalls<T> {
         self.clock.load(Relaxed)
     }
 
-    pub fn add(&self, call: CallId, callee: Callee, stamp: Arc<Stamp<T>>) {
+    pub fn add(&self, call: CallId, callee: Callee, stamp: Arc<Stamp<Process<T>>>) {
         self.count.fetch_add(1, SeqCst);
         let time = self.clock.fetch_add(1, Relaxed) + 1;
         let pending = Call { token: call.token, callee, stamp, time, overtaken: Vec::new(), idle_rounds: 0 };
@@ -72,7 +71,7 @@ impl<T> PendingCalls<T> {
     }
 
     /// Its stamp and its time. Calls that share a tag reach one server in their order.
-    pub fn find(&self, call: CallId, server: Pid) -> Option<(Arc<Stamp<T>>, u64)> {
+    pub fn find(&self, call: CallId, server: Pid) -> Option<(Arc<Stamp<Process<T>>>, u64)> {
         let calls = self.by_caller.get(&call.caller)?;
         let found = calls.iter().find(|other| other.token == call.token && other.may_be_for(server))?;
         Some((found.stamp.clone(), found.time))
@@ -84,45 +83,36 @@ impl<T> PendingCalls<T> {
         self.count.fetch_sub(1, SeqCst);
         calls.remove(index)
     }
-}
 
-impl<T> Engine<T> {
-    /// The server has got to the call. Gives the messages that it has to take first, if they are
-    /// still in its mailbox.
-    pub fn forget_call(&self, call: CallId, server: Pid) -> Vec<T> {
-        let overtaken = self.calls.take(call, server).into_iter().flat_map(|call| call.overtaken);
+    pub fn forget(&self, call: CallId, server: Pid) -> Vec<T> {
+        let overtaken = self.take(call, server).into_iter().flat_map(|call| call.overtaken);
         overtaken.filter(|(to, _)| *to == server).map(|(_, message)| message).collect()
     }
-}
 
-impl<T> Ops<'_, T> {
     /// A message that was posted at `time` is about to go to the end of the mailbox of `to`.
-    pub(crate) fn note_release(self, from: Pid, to: Pid, time: u64, message: &T) {
-        let pending = &self.engine.calls;
-        if pending.now() > time
-            && let Some(mut calls) = pending.by_caller.get_mut(&from)
+    pub fn note_release(&self, host: &dyn Host<T>, from: Pid, to: Pid, time: u64, message: &T) {
+        if self.now() > time
+            && let Some(mut calls) = self.by_caller.get_mut(&from)
             && let later = calls.partition_point(|call| call.time <= time)
             && let Some(call) = calls.range_mut(later..).find(|call| call.may_be_for(to))
         {
-            call.overtaken.extend(self.host.duplicate(message).map(|message| (to, message)));
+            call.overtaken.extend(host.duplicate(message).map(|message| (to, message)));
         }
     }
 
     /// Drops the calls that nobody will ask about, or that say nothing any more. True while some
     /// are on their way to that.
-    pub(crate) fn patrol_calls(self) -> bool {
-        let pending = &self.engine.calls;
+    pub fn patrol(&self, host: &dyn Host<T>, may_serve: impl Fn(Pid) -> bool) -> bool {
         let mut callees = FxHashMap::default();
-        for calls in pending.by_caller.iter() {
+        for calls in self.by_caller.iter() {
             callees.extend(calls.value().iter().map(|call| (call.callee, None)));
         }
         for (callee, server) in &mut callees {
             let pid = match *callee {
                 Callee::Pid(pid) => Some(pid),
-                Callee::Name(name) => self.host.whereis(name),
+                Callee::Name(name) => host.whereis(name),
             };
-            let may_serve = |pid: &Pid| self.engine.find(*pid).is_some_and(|process| process.may_serve());
-            *server = pid.filter(may_serve).filter(|pid| self.host.alive(*pid));
+            *server = pid.filter(|pid| may_serve(*pid) && host.alive(*pid));
         }
         let mut is_expiring = false;
         let mut is_needed = |call: &mut Call<T>| {
@@ -133,10 +123,10 @@ impl<T> Ops<'_, T> {
             is_expiring |= is_idle;
             call.idle_rounds <= GRACE
         };
-        pending.by_caller.retain(|_, calls| {
+        self.by_caller.retain(|_, calls| {
             let before = calls.len();
             calls.retain_mut(&mut is_needed);
-            pending.count.fetch_sub((before - calls.len()) as u64, SeqCst);
+            self.count.fetch_sub((before - calls.len()) as u64, SeqCst);
             !calls.is_empty()
         });
         is_expiring

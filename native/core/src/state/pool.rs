@@ -1,7 +1,7 @@
 //! The emptied containers of segments and members that have gone, for the next ones to use.
 
-use super::{Event, Member, Post};
-use crate::{PostId, SegId};
+use super::segment::Event;
+use crate::base::{Post, PostId, SegId};
 use rustc_hash::FxHashMap;
 use std::collections::VecDeque;
 
@@ -32,14 +32,14 @@ impl<T> Spares<T> {
         }
     }
 
-    pub fn equip(&mut self, member: &mut Member<T>) {
-        (member.segs, member.inbox) = self.members.pop().unwrap_or_default();
+    pub fn containers(&mut self) -> Containers<T> {
+        self.members.pop().unwrap_or_default()
     }
 
-    /// Only for an idle member, whose containers are empty.
-    pub fn strip(&mut self, member: &mut Member<T>) {
-        if self.members.len() < KEPT && member.segs.capacity().max(member.inbox.capacity()) <= KEPT {
-            self.members.push((std::mem::take(&mut member.segs), std::mem::take(&mut member.inbox)));
+    /// Only those of an idle member, which are empty.
+    pub fn keep_containers(&mut self, segs: &mut VecDeque<SegId>, inbox: &mut FxHashMap<PostId, Post<T>>) {
+        if self.members.len() < KEPT && segs.capacity().max(inbox.capacity()) <= KEPT {
+            self.members.push((std::mem::take(segs), std::mem::take(inbox)));
         }
     }
 }

@@ -1,11 +1,11 @@
 //! What the engine knows of a process even while it is stable.
 
-use crate::bell::Bell;
-use crate::engine::Shared;
-use crate::laggards::Awaited;
-use crate::stamp::Issued;
-use crate::sync::{AtomicBool, AtomicU8, AtomicU64, Mutex};
-use crate::{Host, Pid, PostId, Wake};
+use super::group::Shared;
+use crate::base::{
+    AtomicBool, AtomicU8, AtomicU64, Awaited, Bell, CheckId, Host, Issued, Laggard, Mutex, Pid, PostId, Wake,
+};
+use std::any::Any;
+use std::sync::OnceLock;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 
 /// Whether a process can be counted on to take its posts.
@@ -59,15 +59,16 @@ pub struct Process<T> {
     pub(crate) restoring: AtomicBool,
     pub(crate) laggards: Mutex<Awaited>,
     /// The line that it has to wait in before it runs its transaction again, and the age of that.
-    pub(crate) line: Mutex<Option<(Pid, crate::CheckId)>>,
+    pub(crate) line: Mutex<Option<(Pid, CheckId)>>,
     /// It has segments. Changed only under the lock of its group.
     pub(crate) speculative: AtomicBool,
-    pub(crate) issued: Mutex<Issued<T>>,
+    pub(crate) issued: Mutex<Issued<Self>>,
     /// The janitor's round in which it was last known to need watching.
     pub(crate) last_watched: AtomicU64,
     /// The host does not see its bare calls being sent.
     pub(crate) unwatchable: AtomicBool,
-    pub(crate) taped: crate::tape::Taped,
+    /// What the observers of its groups keep about it, in a type of their own.
+    pub(crate) observed: OnceLock<Box<dyn Any + Send + Sync>>,
 }
 
 impl<T> Process<T> {
@@ -100,7 +101,7 @@ impl<T> Process<T> {
             issued: Mutex::default(),
             last_watched: AtomicU64::new(0),
             unwatchable: AtomicBool::new(false),
-            taped: Default::default(),
+            observed: OnceLock::new(),
         }
     }
 
@@ -182,7 +183,7 @@ impl<T> Process<T> {
         std::mem::take(&mut overtaken)
     }
 
-    pub(crate) fn note_overtaken(&self, dead: Pid) {
+    fn note_overtaken(&self, dead: Pid) {
         let mut overtaken = self.overtaken.lock();
         if overtaken.last() != Some(&dead) {
             overtaken.push(dead);
@@ -237,5 +238,27 @@ impl<T> Process<T> {
         let serial = self.serial.load(Relaxed) + 1;
         self.serial.store(serial, Relaxed);
         serial
+    }
+
+    /// The process that it has to wait for next, which stays the same until someone passes it.
+    pub fn laggard(&self) -> Option<Laggard> {
+        self.laggards.lock().first()
+    }
+
+    /// Goes past the last [`Process::laggard`]. With `for_all`, the others need not wait for it either.
+    pub fn pass_laggard(&self, for_all: bool) {
+        self.laggards.lock().pass(for_all);
+    }
+}
+
+/// Released messages of `from` have reached these processes, perhaps behind the signal of its death.
+pub(crate) fn after_delivery<'p, T: 'p>(
+    host: &dyn Host<T>,
+    from: Pid,
+    receivers: impl IntoIterator<Item = &'p Process<T>>,
+) {
+    let mut receivers = receivers.into_iter().filter(|receiver| receiver.is_attached()).peekable();
+    if receivers.peek().is_some() && !from.is_proxy() && !host.alive(from) {
+        receivers.for_each(|receiver| receiver.note_overtaken(from));
     }
 }

@@ -1,10 +1,8 @@
-//! Segments, their events, and unsettled checkpoints.
+//! Segments and their events.
 
-use super::Post;
-use crate::{CallId, CheckId, Checkpoint, Hook, Pid, Point, PostId, SegId};
+use crate::base::{AtomicBool, CallId, CheckId, Pid, Point, Post, PostId, SegId};
 use smallvec::SmallVec;
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Edge {
@@ -21,6 +19,12 @@ pub(crate) enum Origin {
     Check(CheckId),
     /// The process's first steps, and the segment that spawned it.
     Spawn(SegId),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Hook {
+    Commit,
+    Rollback,
 }
 
 pub(crate) enum Step<T> {
@@ -89,36 +93,28 @@ pub(crate) struct Marks {
     pub read: Vec<Pid>,
 }
 
+/// A call that a step has made through uninstrumented code.
+pub(crate) struct TrackedCall<T> {
+    pub from: SegId,
+    pub server: Pid,
+    pub is_answered: bool,
+    /// The message that makes the call fail.
+    pub abort: T,
+    /// A hook that answers in place of the abort, if the call is undone.
+    pub stand_in: Option<T>,
+}
+
+impl<T> TrackedCall<T> {
+    pub fn new(from: SegId, server: Pid, (abort, stand_in): (T, Option<T>)) -> Self {
+        TrackedCall { from, server, is_answered: false, abort, stand_in }
+    }
+}
+
 impl<T> Segment<T> {
     pub fn check(&self) -> Option<CheckId> {
         match self.origin {
             Origin::Check(id) => Some(id),
             _ => None,
         }
-    }
-}
-
-pub(crate) struct Check<T> {
-    pub checkpoint: Arc<Checkpoint<T>>,
-    /// What the host calls it.
-    pub handle: T,
-    pub start: SegId,
-    /// The segments that it is, or once was, the witness of.
-    pub witnessed: SmallVec<[SegId; 4]>,
-    pub delay: Delay,
-    /// How often its owner has been taken back in a crowd.
-    pub setbacks: u64,
-}
-
-/// What has happened to a commit since it was made.
-pub(crate) struct Delay {
-    pub generations: u32,
-    /// The newest checkpoint at the commit, or when its chain was last found to have grown.
-    pub newest: CheckId,
-}
-
-impl Delay {
-    pub fn new(newest: CheckId) -> Self {
-        Delay { generations: 0, newest }
     }
 }

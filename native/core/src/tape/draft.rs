@@ -1,7 +1,8 @@
 //! A tape's history so far, within its limits, and what ties that to the engine's ids.
 
-use crate::{CheckId, Host, Pid, PostId, SegId};
-use rewind_history::{Event, History, Index, Kind, Message, Process, Site};
+use crate::base::{CheckId, Host, Pid, PostId, SegId};
+use crate::state::Checkpoint;
+use rewind_history::{Event, History, Index, Kind, Message, Site};
 use rustc_hash::FxHashMap;
 
 /// Past either limit no more steps are recorded.
@@ -95,7 +96,7 @@ impl Reel {
     pub fn track<T>(&mut self, host: &dyn Host<T>, pid: Pid) -> &mut Track {
         self.tracks.entry(pid).or_insert_with(|| {
             let pid = if pid.is_proxy() { "another node".into() } else { host.describe(pid) };
-            let index = append(&mut self.history.processes, Process { pid, name: String::new() });
+            let index = append(&mut self.history.processes, rewind_history::Process { pid, name: String::new() });
             Track { index, ..Track::default() }
         })
     }
@@ -103,7 +104,7 @@ impl Reel {
     pub fn other(&mut self, destination: String) -> Index {
         *self.others.entry(destination).or_insert_with_key(|pid| {
             self.text += pid.len();
-            append(&mut self.history.processes, Process { pid: pid.clone(), name: String::new() })
+            append(&mut self.history.processes, rewind_history::Process { pid: pid.clone(), name: String::new() })
         })
     }
 
@@ -158,5 +159,11 @@ impl Reel {
             (track.current, track.receipt) = (None, None);
         }
         self.segs.remove(&id)
+    }
+
+    pub fn introduce<T>(&mut self, host: &dyn Host<T>, checkpoint: &Checkpoint<T>, label: String) -> Index {
+        let owner = self.track(host, checkpoint.owner()).index;
+        let (attempt, recorded) = (checkpoint.options.attempt, self.attempt == Some(checkpoint.id));
+        self.checkpoint(checkpoint.id, rewind_history::Checkpoint { owner, label, attempt, recorded })
     }
 }

@@ -1,10 +1,10 @@
 //! What only a process itself can tell a tape: its name, its place in the source, and its state.
 
-use super::reel::Reel;
-use super::{Site, Tape};
-use crate::sync::{AtomicBool, Mutex};
-use crate::{Pid, Process};
-use rewind_history::{Index, Kind};
+use super::draft::Reel;
+use super::file::Tape;
+use crate::base::{AtomicBool, Mutex, Pid};
+use crate::state::Process;
+use rewind_history::{Index, Kind, Site};
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Release};
 use std::sync::{Arc, Weak};
 
@@ -29,35 +29,46 @@ pub enum Note {
 
 /// The tapes that a process is on.
 #[derive(Default)]
-pub(crate) struct Taped {
+struct Taped {
     tapes: Mutex<Vec<Weak<Tape>>>,
     /// It has to be told, at its next sync, that it is being recorded.
     fresh: AtomicBool,
     /// It is a behaviour that hides nothing of its messages.
-    pub(super) candid: AtomicBool,
-}
-
-impl Taped {
-    pub(super) fn add(&self, tape: &Arc<Tape>) {
-        let mut tapes = self.tapes.lock();
-        tapes.retain(|known| known.strong_count() > 0 && known.as_ptr() != Arc::as_ptr(tape));
-        tapes.push(Arc::downgrade(tape));
-        self.fresh.store(true, Release);
-    }
+    candid: AtomicBool,
 }
 
 impl<T> Process<T> {
+    fn taped(&self) -> Option<&Taped> {
+        self.observed.get()?.downcast_ref()
+    }
+
+    fn ensure_taped(&self) -> Option<&Taped> {
+        self.observed.get_or_init(|| Box::new(Taped::default())).downcast_ref()
+    }
+
     fn tapes(&self) -> Vec<Arc<Tape>> {
-        self.taped.tapes.lock().iter().filter_map(Weak::upgrade).collect()
+        self.taped().map_or_else(Vec::new, |taped| taped.tapes.lock().iter().filter_map(Weak::upgrade).collect())
+    }
+
+    pub(super) fn add_tape(&self, tape: &Arc<Tape>) {
+        let Some(taped) = self.ensure_taped() else { return };
+        let mut tapes = taped.tapes.lock();
+        tapes.retain(|known| known.strong_count() > 0 && known.as_ptr() != Arc::as_ptr(tape));
+        tapes.push(Arc::downgrade(tape));
+        taped.fresh.store(true, Release);
     }
 
     /// True once for each time that a tape has taken an interest in it.
     pub fn is_newly_recorded(&self) -> bool {
-        self.taped.fresh.load(Acquire) && self.taped.fresh.swap(false, AcqRel)
+        self.taped().is_some_and(|taped| taped.fresh.load(Acquire) && taped.fresh.swap(false, AcqRel))
     }
 
     pub fn set_candid(&self) {
-        self.taped.candid.store(true, Release);
+        self.ensure_taped().inspect(|taped| taped.candid.store(true, Release));
+    }
+
+    pub(super) fn is_candid(&self) -> bool {
+        self.taped().is_some_and(|taped| taped.candid.load(Acquire))
     }
 
     /// False, without making the note, if no tape is running.

@@ -1,13 +1,12 @@
 //! Recording what becomes of segments: they turn stable or are undone.
 
-use super::Tape;
+use super::draft::{Followed, Reel, append};
+use super::file::Tape;
 use super::follow::Head;
-use super::reel::{Followed, Reel, append};
-use crate::group::{Group, Mode, Origin, Step};
-use crate::{Cause, Checkpoint, Ops, Pid, SegId, Status};
+use crate::base::{Cause, Host, Mode, Pid, SegId, Status};
+use crate::state::{Checkpoint, Group, Origin, Step};
 use rewind_history::{Fate, Index, Kind};
 use rustc_hash::FxHashSet;
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Acquire;
 
 fn name(cause: Cause) -> String {
@@ -19,32 +18,6 @@ fn name(cause: Cause) -> String {
 }
 
 impl<T> Group<T> {
-    /// These segments are about to be freed.
-    #[cold]
-    pub(crate) fn record_stable(&mut self, ops: Ops<'_, T>, stable: &[SegId]) {
-        self.on_tapes(ops, |head| head.stable(stable));
-    }
-
-    /// The rollback to `start` is about to remove `dead`.
-    #[cold]
-    pub(crate) fn record_undo(&mut self, ops: Ops<'_, T>, start: SegId, how: (Cause, Mode), dead: &FxHashSet<SegId>) {
-        self.on_tapes(ops, |head| head.undo(start, how, dead));
-    }
-
-    /// The process has taken back messages that it had held, to send them at once.
-    #[cold]
-    pub(crate) fn record_let_through(&mut self, ops: Ops<'_, T>, pid: Pid) {
-        self.on_tapes(ops, |head| {
-            for id in head.group.members.get(&pid).into_iter().flat_map(|member| &member.segs) {
-                let Some(followed) = head.reel.segs.get_mut(id) else { continue };
-                let is_held = |message: Index| head.reel.history.messages[message as usize].held;
-                let left = |(at, message): &mut (usize, Index)| is_held(*message) && !head.group.holds(*id, *at);
-                let released: Vec<_> = followed.sent.extract_if(.., left).collect();
-                released.into_iter().for_each(|(_, message)| head.reel.release(message));
-            }
-        });
-    }
-
     /// Whether the engine still has the message that this event sent.
     fn holds(&self, id: SegId, at: usize) -> bool {
         match self.segs.get(&id).and_then(|seg| seg.events.get(at)).map(|event| &event.step) {
@@ -56,7 +29,17 @@ impl<T> Group<T> {
 }
 
 impl<T> Head<'_, T> {
-    fn stable(&mut self, stable: &[SegId]) {
+    pub fn let_through(&mut self, pid: Pid) {
+        for id in self.group.members.get(&pid).into_iter().flat_map(|member| &member.segs) {
+            let Some(followed) = self.reel.segs.get_mut(id) else { continue };
+            let is_held = |message: Index| self.reel.history.messages[message as usize].held;
+            let left = |(at, message): &mut (usize, Index)| is_held(*message) && !self.group.holds(*id, *at);
+            let released: Vec<_> = followed.sent.extract_if(.., left).collect();
+            released.into_iter().for_each(|(_, message)| self.reel.release(message));
+        }
+    }
+
+    pub fn stable(&mut self, stable: &[SegId]) {
         let (mut checks, mut released) = (Vec::new(), Vec::new());
         for &id in stable {
             let Some(followed) = self.reel.unfollow(id) else { continue };
@@ -73,11 +56,11 @@ impl<T> Head<'_, T> {
         if self.reel.attempt.is_some_and(|attempt| checks.contains(&attempt)) {
             self.reel.settled = true;
             self.reel.segs.clear();
-            self.reel.end_attempt(self.ops, self.tape);
+            self.reel.end_attempt(self.host, self.tape);
         }
     }
 
-    fn undo(&mut self, start: SegId, how: (Cause, Mode), dead: &FxHashSet<SegId>) {
+    pub fn undo(&mut self, start: SegId, how: (Cause, Mode), dead: &FxHashSet<SegId>) {
         let mut dead: Vec<SegId> = dead.iter().copied().collect();
         dead.sort_unstable();
         let origin = |id: SegId| self.group.segs.get(&id).map(|seg| seg.origin);
@@ -111,7 +94,7 @@ impl<T> Head<'_, T> {
             self.reel.omit(1 + undone.len());
         }
         if ends_attempt {
-            self.reel.end_attempt(self.ops, self.tape);
+            self.reel.end_attempt(self.host, self.tape);
         }
     }
 
@@ -120,11 +103,11 @@ impl<T> Head<'_, T> {
         let check = self.group.segs.get(&start).and_then(|seg| seg.check());
         // Trouble on another node can send a process back to a forced checkpoint.
         let checkpoint = check.and_then(|check| self.checkpoint(check)).unwrap_or_else(|| {
-            let owner = self.reel.track(self.ops.host, owner).index;
+            let owner = self.reel.track(self.host, owner).index;
             let forced = rewind_history::Checkpoint { owner, label: "forced".into(), attempt: 1, recorded: false };
             append(&mut self.reel.history.checkpoints, forced)
         });
-        let track = self.reel.track(self.ops.host, owner);
+        let track = self.reel.track(self.host, owner);
         let (process, site, reason) = (track.index, track.site.take(), std::mem::take(&mut track.reason));
         let reason = self.reel.charge(reason);
         self.reel.event(process, site, Kind::Rollback { checkpoint, cause: name(cause), reason });
@@ -145,14 +128,14 @@ impl<T> Head<'_, T> {
                 _ if pid == owner && mode != Mode::Resume => Fate::CarriesOn,
                 _ => Fate::Resumes,
             };
-            let process = self.reel.track(self.ops.host, pid).index;
+            let process = self.reel.track(self.host, pid).index;
             self.reel.outcome(process, Kind::Restore { since: segs.iter().filter_map(|seg| seg.first).min(), fate });
             let received = segs.iter().flat_map(|seg| &seg.received).copied();
             let stays = matches!(fate, Fate::Resumes | Fate::CarriesOn);
             let mut back: Vec<_> = received.filter(|message| stays && !withdrawn.contains(message)).collect();
             back.iter().for_each(|&message| self.reel.outcome(process, Kind::Redeliver { message }));
             back.retain(|message| self.reel.history.messages[*message as usize].from.is_none());
-            self.reel.track(self.ops.host, pid).redelivered.extend(back.into_iter().rev());
+            self.reel.track(self.host, pid).redelivered.extend(back.into_iter().rev());
         }
     }
 }
@@ -165,34 +148,28 @@ struct Undone {
 }
 
 impl Reel {
-    pub(super) fn introduce<T>(&mut self, ops: Ops<'_, T>, checkpoint: &Checkpoint<T>, label: String) -> Index {
-        let owner = self.track(ops.host, checkpoint.owner()).index;
-        let (attempt, recorded) = (checkpoint.options.attempt, self.attempt == Some(checkpoint.id));
-        self.checkpoint(checkpoint.id, rewind_history::Checkpoint { owner, label, attempt, recorded })
-    }
-
     fn release(&mut self, message: Index) {
         self.outcome(self.history.messages[message as usize].to, Kind::Release { message });
     }
 
     /// Records an attempt that was rolled back before the tape could follow it.
-    pub(super) fn stillborn<T>(&mut self, ops: Ops<'_, T>, tape: &Arc<Tape>, attempt: &Checkpoint<T>) {
+    pub(super) fn stillborn<T>(&mut self, host: &dyn Host<T>, tape: &Tape, attempt: &Checkpoint<T>) {
         if let (Status::RolledBack(cause), true) = (attempt.status(), self.has_reserve()) {
-            let checkpoint = self.introduce(ops, attempt, String::new());
-            let track = self.track(ops.host, tape.owner);
+            let checkpoint = self.introduce(host, attempt, String::new());
+            let track = self.track(host, tape.owner);
             let (process, site) = (track.index, track.site.take());
             let since = Some(self.event(process, site, Kind::Check { checkpoint }));
             self.event(process, None, Kind::Rollback { checkpoint, cause: name(cause), reason: String::new() });
             let fate = if cause.is_transient() { Fate::Resumes } else { Fate::CarriesOn };
             self.event(process, None, Kind::Restore { since, fate });
         }
-        self.end_attempt(ops, tape);
+        self.end_attempt(host, tape);
     }
 
-    fn end_attempt<T>(&mut self, ops: Ops<'_, T>, tape: &Arc<Tape>) {
+    fn end_attempt<T>(&mut self, host: &dyn Host<T>, tape: &Tape) {
         self.attempt = None;
         if !std::mem::replace(&mut self.due, true) {
-            ops.host.save(tape);
+            host.summon_writer(tape.id);
         }
     }
 }

@@ -1,16 +1,16 @@
 //! The engine's host: its effects, as signals of the BEAM.
 
-use crate::kept::Kept;
-use crate::{ENGINE, atoms, courier, logging, record, service, store};
-use rewind_core::{Aspect, Host, Ops, Pid, Tape, Wake};
-use rustler::sys::{self, ErlNifTerm};
-use rustler::{Encoder, Env, LocalPid, Monitor, NifResult, Resource, ResourceArc, Term};
+use super::engine::ENGINE;
+use super::tapes;
+use crate::terms::{Kept, show, ticket};
+use crate::vm::{atoms, from_pid, logging, send, send_by, services, to_pid, whereis};
+use rewind_core::{Aspect, Host, Ops, Pid, TapeId, Wake};
+use rustler::{Encoder, Env, LocalPid, Monitor, NifResult, OwnedEnv, Resource, ResourceArc, Term};
 use std::cell::Cell;
-use std::ptr::null_mut;
-use std::sync::{Arc, LazyLock};
+use std::sync::LazyLock;
 
-pub struct Beam<'a> {
-    pub env: Env<'a>,
+struct Beam<'a> {
+    env: Env<'a>,
     dirty: bool,
 }
 
@@ -30,56 +30,24 @@ pub fn is_in_engine() -> bool {
     IN_ENGINE.get()
 }
 
+/// As [`with_ops`], for a request whose result may have tickets in it.
+pub fn respond<'a>(
+    env: Env<'a>,
+    dirty: bool,
+    serve: impl FnOnce(&Ops<'_, Kept>) -> NifResult<Term<'a>>,
+) -> NifResult<Term<'a>> {
+    ticket::mark_handed_out(env, || with_ops(env, dirty, serve))
+}
+
 /// Runs operations of the engine on behalf of a NIF call or a callback.
-pub fn with_ops<'a, R>(env: Env<'a>, dirty: bool, run: impl FnOnce(Ops<'_, Kept>) -> R) -> R {
+pub fn with_ops<'a, R>(env: Env<'a>, dirty: bool, run: impl FnOnce(&Ops<'_, Kept>) -> R) -> R {
     let beam = Beam { env, dirty };
     let result = {
         let _inside = Inside(IN_ENGINE.replace(true));
-        run(ENGINE.ops(&beam))
+        run(&ENGINE.ops(&beam))
     };
     logging::flush(env);
     result
-}
-
-const PID_TAG: u64 = 0x3;
-
-/// A local pid is an immediate term, so its word identifies it in every environment.
-pub fn to_pid(term: Term<'_>) -> NifResult<Pid> {
-    term.decode::<LocalPid>()?;
-    // SAFETY: a term is one machine word.
-    Ok(Pid(unsafe { std::mem::transmute::<ErlNifTerm, usize>(term.as_c_arg()) } as u64))
-}
-
-/// A proxy becomes an integer, and so does any other word that is not tagged as a pid. Some come from other nodes.
-pub fn from_pid(env: Env<'_>, pid: Pid) -> Term<'_> {
-    if pid.0 & 0xF != PID_TAG {
-        return (pid.0 << 1 >> 5).encode(env);
-    }
-    // SAFETY: a word with this tag points nowhere, and the emulator checks it when it looks for the process.
-    unsafe { Term::new(env, std::mem::transmute::<usize, ErlNifTerm>(pid.0 as usize)) }
-}
-
-/// The process that is registered under the atom with this word.
-pub fn whereis(env: Env<'_>, name: u64) -> Option<Pid> {
-    // SAFETY: the word is an atom's, which is immediate and never freed.
-    let name = unsafe { Term::new(env, std::mem::transmute::<usize, ErlNifTerm>(name as usize)) };
-    to_pid(env.whereis_pid(name)?.encode(env)).ok()
-}
-
-/// Sends whether or not the caller is still alive, and never with its `seq_trace` token.
-pub fn send(env: Env<'_>, pid: Pid, message: Term<'_>) {
-    // SAFETY: `env` is the calling thread's, and without a message environment the term is only copied.
-    let attempt =
-        |to: LocalPid| unsafe { sys::enif_send(env.as_c_arg(), to.as_c_arg(), null_mut(), message.as_c_arg()) };
-    send_by(env, pid, message, |to| attempt(to) != 0);
-}
-
-fn send_by(env: Env<'_>, pid: Pid, message: impl Encoder, attempt: impl FnOnce(LocalPid) -> bool) {
-    let Ok(to) = from_pid(env, pid).decode() else { return };
-    // A dead receiver is no error, as with `!`. The only other reason to fail is a dead caller.
-    if !attempt(to) && env.is_process_alive(to) {
-        courier::send(to, message);
-    }
 }
 
 struct Watcher;
@@ -114,7 +82,7 @@ impl Host<Kept> for Beam<'_> {
         if self.can_deliver(message) {
             send_by(self.env, pid, message, |to| message.try_send(self.env, to));
         } else if !pid.is_proxy() {
-            store::deliver(self.env, from_pid(self.env, pid), message);
+            ticket::deliver(self.env, from_pid(self.env, pid), message.copy_to(self.env));
         }
     }
 
@@ -140,11 +108,11 @@ impl Host<Kept> for Beam<'_> {
     }
 
     fn summon_worker(&self, worker: usize) {
-        service::tell(self.env, worker, atoms::work().encode(self.env));
+        services::tell(self.env, worker, atoms::work().encode(self.env));
     }
 
     fn summon_janitor(&self) {
-        service::tell(self.env, service::JANITOR, atoms::patrol().encode(self.env));
+        services::tell(self.env, services::JANITOR, atoms::patrol().encode(self.env));
     }
 
     fn may_block(&self) -> bool {
@@ -156,18 +124,23 @@ impl Host<Kept> for Beam<'_> {
     }
 
     fn summon_carrier(&self, carrier: Option<Pid>, peer: &str) {
-        crate::cluster::summon_carrier(self.env, carrier, peer);
-    }
-
-    fn handle(&self, checkpoint: &std::sync::Arc<rewind_core::Checkpoint<Kept>>) -> Option<Kept> {
-        Some(crate::checkpoint::unseen(checkpoint.clone(), atoms::undefined()))
+        match carrier {
+            Some(carrier) => send(self.env, carrier, atoms::work().encode(self.env)),
+            None => services::tell(self.env, services::JANITOR, (atoms::dial(), peer).encode(self.env)),
+        }
     }
 
     fn render(&self, term: &Kept, aspect: Aspect) -> String {
-        record::render(term, aspect)
+        match term.ticket() {
+            Some(ticket) => ticket.preview.get(aspect),
+            // Printing makes terms, so it works on a copy.
+            None => OwnedEnv::new().run(|env| show::render(term.copy_to(env), aspect)),
+        }
     }
 
-    fn save(&self, tape: &Arc<Tape>) {
-        record::summon_writer(self.env, tape);
+    fn summon_writer(&self, tape: TapeId) {
+        if let Some(tape) = tapes::find(tape) {
+            services::tell(self.env, 0, (atoms::save(), tape).encode(self.env));
+        }
     }
 }

@@ -1,11 +1,12 @@
 //! A process's handle on the engine, which is a resource.
 
-use crate::ENGINE;
-use crate::kept::Kept;
+use super::engine::ENGINE;
+use crate::terms::Kept;
+use crate::vm::from_pid;
 use parking_lot::Mutex;
 use rewind_core::{Checkpoint, Process};
 use rustler::sys::{self, ErlNifEnv, ErlNifResourceFlags, ErlNifResourceType};
-use rustler::{Env, Error, NifResult, Term};
+use rustler::{Encoder, Env, Error, NifResult, Term};
 use std::ffi::c_void;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::ptr::{null, null_mut};
@@ -72,4 +73,10 @@ pub fn open(handle: Term<'_>) -> NifResult<&Handle> {
             sys::enif_get_resource(handle.get_env().as_c_arg(), handle.as_c_arg(), TYPE.load(Relaxed), &mut object);
         if found == 0 { Err(Error::BadArg) } else { Ok(&*object.cast::<Handle>()) }
     }
+}
+
+/// The calling process, given its own handle. Another's is a bad argument.
+pub fn caller(handle: Term<'_>) -> NifResult<&Handle> {
+    let (env, own) = (handle.get_env(), open(handle)?);
+    if from_pid(env, own.me.pid).as_c_arg() == env.pid().encode(env).as_c_arg() { Ok(own) } else { Err(Error::BadArg) }
 }

@@ -1,6 +1,6 @@
 //! Which process an alias belongs to. The VM does not say, and a post needs a receiver.
 
-use crate::beam::{from_pid, to_pid};
+use crate::vm::{atoms, from_pid, to_pid};
 use dashmap::DashMap;
 use rewind_core::Pid;
 use rustler::{Encoder, Env, Error, NifResult, Resource, ResourceArc, Term};
@@ -43,5 +43,5 @@ fn own_alias<'a>(env: Env<'a>, alias: Term<'a>) -> NifResult<ResourceArc<Entry>>
 #[rustler::nif]
 fn alias_owner<'a>(env: Env<'a>, alias: Term<'a>) -> Term<'a> {
     let owner = key(alias).and_then(|key| OWNERS.get(&key).map(|owner| *owner));
-    owner.map_or_else(|| crate::atoms::none().encode(env), |pid| from_pid(env, pid))
+    owner.map_or_else(|| atoms::none().encode(env), |pid| from_pid(env, pid))
 }

@@ -1,38 +1,15 @@
-//! Checkpoints as terms. A resource costs about as much as the rest of a check, so the outermost
-//! transaction of a process has none until somebody inspects it.
+//! The requests about a checkpoint. A resource costs about as much as the rest of a check, so the
+//! outermost transaction of a process has none until somebody inspects it.
 
-use crate::beam::from_pid;
-use crate::decode::Request;
-use crate::encode::ToTerm;
-use crate::handle::Handle;
-use crate::kept::Kept;
-use crate::{ENGINE, atoms, service};
+use crate::host::{ENGINE, Handle};
+use crate::terms::{Kept, Request, ToTerm, checkpoint_term, unseen_checkpoint};
+use crate::vm::{atoms, from_pid, services};
 use rewind_core::{CheckId, Checkpoint, Ops, Options};
-use rustler::{Atom, Encoder, Env, Error, NifResult, Resource, ResourceArc, Term};
-use std::panic::{RefUnwindSafe, UnwindSafe};
-use std::sync::Arc;
+use rustler::{Encoder, Env, Error, NifResult, Term};
 use std::time::{Duration, Instant};
 
-pub struct CheckpointRef(pub Arc<Checkpoint<Kept>>);
-
-// The engine's locks do not poison, and a panic is reported to the caller as an error.
-impl UnwindSafe for CheckpointRef {}
-impl RefUnwindSafe for CheckpointRef {}
-
-#[rustler::resource_impl]
-impl Resource for CheckpointRef {}
-
-fn public(env: Env<'_>, checkpoint: Arc<Checkpoint<Kept>>) -> Term<'_> {
-    (atoms::rewind_checkpoint(), checkpoint.id.0, ResourceArc::new(CheckpointRef(checkpoint))).encode(env)
-}
-
-/// What the engine calls a checkpoint that no process has as a term yet.
-pub fn unseen(checkpoint: Arc<Checkpoint<Kept>>, label: Atom) -> Kept {
-    Kept::later(move |env| (public(env, checkpoint), label).encode(env))
-}
-
-pub fn open<'a>(env: Env<'a>, ops: Ops<'_, Kept>, handle: &Handle, request: &Request<'a>) -> NifResult<Term<'a>> {
-    if !service::is_serving() {
+pub fn open<'a>(env: Env<'a>, ops: &Ops<'_, Kept>, handle: &Handle, request: &Request<'a>) -> NifResult<Term<'a>> {
+    if !services::is_serving() {
         return Ok(atoms::not_started().encode(env));
     }
     let options = Options {
@@ -50,10 +27,10 @@ pub fn open<'a>(env: Env<'a>, ops: Ops<'_, Kept>, handle: &Handle, request: &Req
         Ok(label) if is_outermost => {
             *handle.outermost.lock() = Some(checkpoint.clone());
             let id = checkpoint.id.0.encode(env);
-            ((atoms::rewind_checkpoint(), id, id).encode(env), unseen(checkpoint.clone(), label))
+            ((atoms::rewind_checkpoint(), id, id).encode(env), unseen_checkpoint(checkpoint.clone(), label))
         }
         _ => {
-            let term = public(env, checkpoint.clone());
+            let term = checkpoint_term(env, checkpoint.clone());
             (term, Kept::of(handle.me.pid, (term, label).encode(env)))
         }
     };

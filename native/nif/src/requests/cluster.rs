@@ -1,33 +1,18 @@
 //! The requests about other nodes. `rewind_cluster` lists them as types.
 
-use crate::beam::{from_pid, send, to_pid};
-use crate::decode::{Request, dispatch};
-use crate::encode::ToTerm;
-use crate::kept::Kept;
-use crate::{ENGINE, atoms, service};
-use rewind_core::cluster::{Errand, Exported, Inbound, Kind, Progress, Refusal, Session};
-use rewind_core::{Ops, Pid, PostId, Process, Route};
+use crate::host::ENGINE;
+use crate::terms::{Kept, Request, ToTerm, dispatch};
+use crate::vm::{atoms, to_pid};
+use rewind_core::cluster::{Exported, Inbound, Kind, Progress, Refusal, Session};
+use rewind_core::{Ops, PostId, Process, Route};
 use rustler::{Atom, Binary, Encoder, Env, NewBinary, NifResult, Term};
-use std::hash::{BuildHasher, RandomState};
 
 /// A larger packet is decoded on a dirty scheduler.
 const SMALL: usize = 16 * 1024;
 
-/// Tells this run of the node from every other run of any node.
-pub fn incarnation() -> u64 {
-    RandomState::new().hash_one((std::time::SystemTime::now(), std::process::id()))
-}
-
-pub fn summon_carrier(env: Env<'_>, carrier: Option<Pid>, peer: &str) {
-    match carrier {
-        Some(carrier) => send(env, carrier, atoms::work().encode(env)),
-        None => service::tell(env, service::JANITOR, (atoms::dial(), peer).encode(env)),
-    }
-}
-
 pub fn export<'a>(
     env: Env<'a>,
-    ops: Ops<'_, Kept>,
+    ops: &Ops<'_, Kept>,
     from: &Process<Kept>,
     request: &Request<'a>,
 ) -> NifResult<Term<'a>> {
@@ -41,7 +26,7 @@ pub fn export<'a>(
         (atoms::let_through(), Kind::LetThrough),
     ];
     let may_queue = request.get::<Atom>(2)? == atoms::call();
-    let exported = ops.export(from, &peer(request)?, request.choice(2, &kinds)?, may_queue, request.keep(3)?);
+    let exported = ops.cluster().export(from, &peer(request)?, request.choice(2, &kinds)?, may_queue, request.keep(3)?);
     let atom = exported.map(|exported| match exported {
         Exported::Done => atoms::ok(),
         Exported::NoSession => atoms::no_session(),
@@ -50,10 +35,10 @@ pub fn export<'a>(
     Ok(atom.map(|atom| atom.encode(env)).to_term(env))
 }
 
-pub fn serve<'a>(env: Env<'a>, ops: Ops<'_, Kept>, dirty: bool, request: &Request<'a>) -> NifResult<Term<'a>> {
+pub fn serve<'a>(env: Env<'a>, ops: &Ops<'_, Kept>, dirty: bool, request: &Request<'a>) -> NifResult<Term<'a>> {
     let heavy = atoms::heavy().encode(env);
     Ok(dispatch!(request, {
-        next_packet => match ops.next_packet(&peer(request)?, Session(request.get(2)?)) {
+        next_packet => match ops.cluster().next_packet(&peer(request)?, Session(request.get(2)?)) {
             Some(packet) => {
                 let mut bytes = NewBinary::new(env, packet.bytes.len());
                 bytes.copy_from_slice(&packet.bytes);
@@ -67,7 +52,7 @@ pub fn serve<'a>(env: Env<'a>, ops: Ops<'_, Kept>, dirty: bool, request: &Reques
         },
         work => {
             let mut errands = Vec::new();
-            let progress = match ops.work(&peer(request)?, &mut errands) {
+            let progress = match ops.cluster().work(&peer(request)?, &mut errands) {
                 Progress::Done => atoms::ok(),
                 Progress::More => atoms::retry(),
                 Progress::Heavy => atoms::heavy(),
@@ -82,14 +67,14 @@ pub fn serve<'a>(env: Env<'a>, ops: Ops<'_, Kept>, dirty: bool, request: &Reques
             Some(ended) if request.get::<Atom>(2)? == atoms::notice() => export(env, ops, &ended, request)?,
             _ => atoms::needless().encode(env),
         },
-        open => if dirty { ops.open_session(&peer(request)?, to_pid(env.pid().encode(env))?).0.encode(env) } else { heavy },
-        closed => if dirty { ops.close_session(&peer(request)?, Session(request.get(2)?)).to_term(env) } else { heavy },
-        resolve => if dirty { ops.resolve(&peer(request)?, request.get(2)?).encode(env) } else { heavy },
+        open => if dirty { ops.cluster().open_session(&peer(request)?, to_pid(env.pid().encode(env))?).0.encode(env) } else { heavy },
+        closed => if dirty { ops.cluster().close_session(&peer(request)?, Session(request.get(2)?)).to_term(env) } else { heavy },
+        resolve => if dirty { ops.cluster().resolve(&peer(request)?, request.get(2)?).encode(env) } else { heavy },
         info => {
-            let abroad = ops.abroad(request.checkpoint(1)?);
+            let abroad = ops.cluster().abroad(request.checkpoint(1)?);
             abroad.map(|abroad| (abroad.origin, Vec::from_iter(abroad.nodes), abroad.decider).encode(env)).to_term(env)
         },
-        stats => (ENGINE.in_doubt(), ENGINE.records()).encode(env),
+        stats => (ENGINE.cluster().in_doubt(), ENGINE.cluster().records()).encode(env),
     }))
 }
 
@@ -97,29 +82,19 @@ fn peer(request: &Request<'_>) -> NifResult<String> {
     request.term(1)?.atom_to_string()
 }
 
-fn accept(ops: Ops<'_, Kept>, request: &Request<'_>, bytes: &[u8]) -> NifResult<Atom> {
+fn accept(ops: &Ops<'_, Kept>, request: &Request<'_>, bytes: &[u8]) -> NifResult<Atom> {
     let routes = [(atoms::direct(), Route::Direct), (atoms::alias(), Route::Alias), (atoms::notice(), Route::Notice)];
     let bodies = request.get::<Vec<Term<'_>>>(4)?.into_iter().map(|term| {
         let body = Request::new(term)?;
         Ok(Inbound { to: body.pid(1).ok(), route: body.choice(0, &routes)?, body: body.keep(2)? })
     });
-    Ok(match ops.accept(&peer(request)?, Session(request.get(2)?), bytes, bodies.collect::<NifResult<_>>()?) {
-        Ok(()) => atoms::ok(),
-        Err(Refusal::Malformed) => atoms::malformed(),
-        Err(Refusal::Version(_)) => atoms::version(),
-        Err(Refusal::Broken) => atoms::closed(),
-    })
-}
-
-impl ToTerm for Errand<Kept> {
-    fn to_term<'a>(&self, env: Env<'a>) -> Term<'a> {
-        match self {
-            Errand::Relay(parcel) => (atoms::relay(), parcel.to_term(env)).encode(env),
-            Errand::Admit(to, post) => (atoms::admit(), from_pid(env, *to), post.0).encode(env),
-            Errand::Start(child, go, point) => {
-                (atoms::started(), from_pid(env, *child), go, point.to_term(env)).encode(env)
-            }
-            Errand::Ended(pid) => (atoms::ended(), from_pid(env, *pid)).encode(env),
-        }
-    }
+    Ok(
+        match ops.cluster().accept(&peer(request)?, Session(request.get(2)?), bytes, bodies.collect::<NifResult<_>>()?)
+        {
+            Ok(()) => atoms::ok(),
+            Err(Refusal::Malformed) => atoms::malformed(),
+            Err(Refusal::Version(_)) => atoms::version(),
+            Err(Refusal::Broken) => atoms::closed(),
+        },
+    )
 }

@@ -1,28 +1,18 @@
 //! The requests that a process makes about itself. `rewind_nif` lists them as a type.
 
-use crate::beam::{from_pid, send};
-use crate::decode::{Request, dispatch};
-use crate::encode::ToTerm;
-use crate::handle::{self, Handle, Me};
-use crate::kept::Kept;
-use crate::lean::lean_nif;
-use crate::process::{park_for, store_key};
-use crate::store::respond;
-use crate::tracer::call_id;
-use crate::{ENGINE, atoms, checkpoint};
+use super::parking::{park_for, store_key};
+use super::tracer::call_id;
+use super::{checkpoint, cluster, timers};
+use crate::host::{ENGINE, Handle, Me, caller, respond};
+use crate::terms::{Kept, Request, ToTerm, dispatch};
+use crate::vm::{atoms, export_raw, from_pid, send, to_pid};
 use rewind_core::{Blocked, Hook, Intent, Mode, Ops, Pid, Place, Point, PostId, Role, Route, SegId};
-use rustler::{Encoder, Env, Error, NifResult, Term};
+use rustler::{Encoder, Env, NifResult, Term};
 
-lean_nif!(run / 2);
+export_raw!(run / 2);
 
 fn run<'a>(env: Env<'a>, [handle, request]: [Term<'a>; 2]) -> NifResult<Term<'a>> {
     respond(env, false, |ops| serve(env, ops, caller(handle)?, &Request::new(request)?))
-}
-
-/// The calling process, given its own handle. Another's is a bad argument.
-pub fn caller(handle: Term<'_>) -> NifResult<&Handle> {
-    let (env, own) = (handle.get_env(), handle::open(handle)?);
-    if from_pid(env, own.me.pid).as_c_arg() == env.pid().encode(env).as_c_arg() { Ok(own) } else { Err(Error::BadArg) }
 }
 
 #[rustler::nif(schedule = "DirtyCpu")]
@@ -30,7 +20,7 @@ fn run_dirty<'a>(env: Env<'a>, handle: Term<'a>, request: Term<'a>) -> NifResult
     respond(env, true, |ops| serve(env, ops, caller(handle)?, &Request::new(request)?))
 }
 
-fn serve<'a>(env: Env<'a>, ops: Ops<'_, Kept>, handle: &Handle, request: &Request<'a>) -> NifResult<Term<'a>> {
+fn serve<'a>(env: Env<'a>, ops: &Ops<'_, Kept>, handle: &Handle, request: &Request<'a>) -> NifResult<Term<'a>> {
     let me = &handle.me;
     let copy = |kept: &Kept| kept.encode(env);
     Ok(dispatch!(request, {
@@ -58,12 +48,12 @@ fn serve<'a>(env: Env<'a>, ops: Ops<'_, Kept>, handle: &Handle, request: &Reques
         shared_effect => ops.effect(me, true).to_term(env),
         laggard => me.laggard().to_term(env),
         pass_laggard => me.pass_laggard(request.get(1)?).to_term(env),
-        deputy => ops.deputy(me).map(|deputy| crate::timers::encode(env, deputy)).to_term(env),
+        deputy => ops.deputy(me).map(|deputy| timers::encode(env, deputy)).to_term(env),
         spawned => ops.spawned(me, request.pid(1)?).to_term(env),
         observe => ops.observe(me, PostId(request.get(1)?), place(request)?).to_term(env),
         admit => ops.admit(me, request.pid(1)?, PostId(request.get(2)?), request.get(3)?).to_term(env),
         hold => ops.hold(me, request.get(1)?, Kept::of(me.pid, request.term(2)?)).to_term(env),
-        export => crate::cluster::export(env, ops, me, request)?,
+        export => cluster::export(env, ops, me, request)?,
         unread => ops.is_unread(me, request.pid(1)?).to_term(env),
         give_way => ops.give_way(me).to_term(env),
         ask_turn => ops.ask_turn(me).encode(env),
@@ -110,7 +100,7 @@ fn serve<'a>(env: Env<'a>, ops: Ops<'_, Kept>, handle: &Handle, request: &Reques
     }))
 }
 
-fn answer<'a>(env: Env<'a>, ops: Ops<'_, Kept>, me: &Me, request: &Request<'a>) -> NifResult<impl ToTerm> {
+fn answer<'a>(env: Env<'a>, ops: &Ops<'_, Kept>, me: &Me, request: &Request<'a>) -> NifResult<impl ToTerm> {
     let (to, monitor, reply) = (request.pid(1)?, request.term(2)?, request.term(3)?);
     let keep = || Kept::of(me.pid, (monitor, (monitor.list_prepend(atoms::alias()), reply)).encode(env));
     let deliver = |point: Option<(Point, PostId)>| {
@@ -139,7 +129,7 @@ fn mode(request: &Request<'_>) -> NifResult<Mode> {
     request.choice(2, &modes)
 }
 
-fn post<'a>(env: Env<'a>, ops: Ops<'_, Kept>, me: &Me, request: &Request<'_>) -> NifResult<Term<'a>> {
+fn post<'a>(env: Env<'a>, ops: &Ops<'_, Kept>, me: &Me, request: &Request<'_>) -> NifResult<Term<'a>> {
     let routes = [(atoms::direct(), Route::Direct), (atoms::alias(), Route::Alias), (atoms::answer(), Route::Reply)];
     let route = request.choice(2, &routes)?;
     let intent = match request.optional(3)? {
@@ -156,11 +146,11 @@ fn post<'a>(env: Env<'a>, ops: Ops<'_, Kept>, me: &Me, request: &Request<'_>) ->
     })
 }
 
-fn block<'a>(env: Env<'a>, ops: Ops<'_, Kept>, me: &Me, request: &Request<'a>) -> NifResult<Term<'a>> {
+fn block<'a>(env: Env<'a>, ops: &Ops<'_, Kept>, me: &Me, request: &Request<'a>) -> NifResult<Term<'a>> {
     let why = if let Ok(callee) = request.pid(1) {
         Blocked::Call(callee)
     } else if let Ok((pid, serial)) = request.get::<(Term<'_>, u64)>(1) {
-        Blocked::Stable(SegId { pid: crate::beam::to_pid(pid).or_else(|_| pid.decode().map(Pid::proxy))?, serial })
+        Blocked::Stable(SegId { pid: to_pid(pid).or_else(|_| pid.decode().map(Pid::proxy))?, serial })
     } else {
         request.choice(1, &[(atoms::receive_(), Blocked::Receive), (atoms::idle(), Blocked::Idle)])?
     };
@@ -171,7 +161,7 @@ fn block<'a>(env: Env<'a>, ops: Ops<'_, Kept>, me: &Me, request: &Request<'a>) -
     Ok(ops.block(me, why).map(|()| park_for(me, key)).to_term(env))
 }
 
-fn notice<'a>(env: Env<'a>, ops: Ops<'_, Kept>, ended: Pid, watcher: Pid, instead: Option<Term<'a>>) -> impl ToTerm {
+fn notice<'a>(env: Env<'a>, ops: &Ops<'_, Kept>, ended: Pid, watcher: Pid, instead: Option<Term<'a>>) -> impl ToTerm {
     // An abort is a `'DOWN'` message, whose last field is the reason.
     let fail = |abort: &Kept, reason: &Kept| match abort
         .encode(env)

@@ -1,16 +1,14 @@
 //! The NIFs that run even while nothing is speculative.
 
-use crate::beam::{to_pid, with_ops};
-use crate::handle::Me;
-use crate::kept::Kept;
-use crate::lean::lean_nif;
-use crate::{ENGINE, handle};
+use crate::host::{ENGINE, Me, handle, with_ops};
+use crate::terms::Kept;
+use crate::vm::{atoms, export_raw, to_pid};
 use rustler::{Encoder, Env, NifResult, Term};
 
-lean_nif!(attach / 0);
-lean_nif!(park / 2);
-lean_nif!(unpark / 1);
-lean_nif!(is_engaged / 1);
+export_raw!(attach / 0);
+export_raw!(park / 2);
+export_raw!(unpark / 1);
+export_raw!(is_engaged / 1);
 
 pub fn store_key(key: Term<'_>) -> impl FnOnce(&mut Option<Kept>) {
     move |slot| match slot {
@@ -29,7 +27,7 @@ fn attach<'a>(env: Env<'a>, []: [Term<'a>; 0]) -> NifResult<Term<'a>> {
     let process = ENGINE.process(to_pid(env.pid().encode(env))?);
     let again = process.attach();
     let handle = handle::make(env, process);
-    Ok(if again { (crate::atoms::erased(), handle).encode(env) } else { handle })
+    Ok(if again { (atoms::erased(), handle).encode(env) } else { handle })
 }
 
 fn park<'a>(env: Env<'a>, [me, key]: [Term<'a>; 2]) -> NifResult<Term<'a>> {

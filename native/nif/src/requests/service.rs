@@ -1,34 +1,15 @@
 //! The requests that are not about the caller: inspection, and those of the workers and the janitor.
 
-use crate::beam::{send, to_pid, with_ops};
-use crate::decode::{Request, dispatch};
-use crate::encode::ToTerm;
-use crate::kept::Kept;
-use crate::store::respond;
-use crate::witness::Witness;
-use crate::{ENGINE, atoms, logging};
+use super::witness::Witness;
+use super::{checkpoint, cluster, timers};
+use crate::host::{ENGINE, respond, with_ops};
+use crate::terms::{Kept, Request, ToTerm, dispatch};
+use crate::vm::{atoms, logging, services, to_pid};
 use parking_lot::Mutex;
-use rewind_core::{Cause, Job, Ops, Pid, Role, WORKERS};
+use rewind_core::{Cause, Job, Ops, Role, WORKERS};
 use rustler::{Encoder, Env, Error, NifResult, Resource, ResourceArc, Term};
 use std::panic::{RefUnwindSafe, UnwindSafe};
-use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::{Acquire, Release};
 use std::time::Duration;
-
-pub const JANITOR: usize = WORKERS;
-
-/// The pids of the workers and then the janitor, or 0.
-static STAFF: [AtomicU64; WORKERS + 1] = [const { AtomicU64::new(0) }; WORKERS + 1];
-
-pub fn tell(env: Env<'_>, who: usize, message: Term<'_>) {
-    if let Some(pid) = STAFF.get(who).map(|pid| pid.load(Acquire)).filter(|pid| *pid != 0) {
-        send(env, Pid(pid), message);
-    }
-}
-
-pub fn is_serving() -> bool {
-    STAFF[JANITOR].load(Acquire) != 0
-}
 
 /// A job that a worker has taken. It is finished even if the worker dies.
 struct Taken(Mutex<Option<Job<Kept>>>);
@@ -40,7 +21,7 @@ impl RefUnwindSafe for Taken {}
 impl Resource for Taken {
     fn destructor(self, env: Env<'_>) {
         if let Some(job) = self.0.into_inner() {
-            with_ops(env, false, |ops| job.abandon(ops));
+            with_ops(env, false, |ops| ops.abandon_job(job));
         }
     }
 }
@@ -55,7 +36,7 @@ fn ask_dirty<'a>(env: Env<'a>, request: Term<'a>) -> NifResult<Term<'a>> {
     respond(env, true, |ops| serve(env, ops, true, &Request::new(request)?))
 }
 
-fn serve<'a>(env: Env<'a>, ops: Ops<'_, Kept>, dirty: bool, request: &Request<'a>) -> NifResult<Term<'a>> {
+fn serve<'a>(env: Env<'a>, ops: &Ops<'_, Kept>, dirty: bool, request: &Request<'a>) -> NifResult<Term<'a>> {
     let copy = |kept: &Kept| kept.encode(env);
     let heavy = atoms::heavy().encode(env);
     Ok(dispatch!(request, {
@@ -63,9 +44,9 @@ fn serve<'a>(env: Env<'a>, ops: Ops<'_, Kept>, dirty: bool, request: &Request<'a
             Ok(Some(job)) => (job.work.to_term(env), ResourceArc::new(Taken(Mutex::new(Some(job))))).encode(env),
             other => other.map(|_| None::<bool>).to_term(env),
         },
-        finish => request.get::<&Taken>(1)?.0.lock().take().map(|job| job.finish(ops)).to_term(env),
-        cluster => crate::cluster::serve(env, ops, dirty, &Request::new(request.term(1)?)?)?,
-        status => crate::checkpoint::status(env, request.checkpoint(1)?),
+        finish => request.get::<&Taken>(1)?.0.lock().take().map(|job| ops.finish_job(job)).to_term(env),
+        cluster => cluster::serve(env, ops, dirty, &Request::new(request.term(1)?)?)?,
+        status => checkpoint::status(env, request.checkpoint(1)?),
         role => match ENGINE.find(request.pid(1)?).map_or(Role::Unknown, |process| process.role()) {
             Role::Unknown => atoms::unknown(),
             Role::Receiver => atoms::receiver(),
@@ -76,19 +57,19 @@ fn serve<'a>(env: Env<'a>, ops: Ops<'_, Kept>, dirty: bool, request: &Request<'a
         info => ops.info(request.checkpoint(1)?, copy).to_term(env),
         history => ops.history(request.checkpoint(1)?, copy).to_term(env),
         expire => ops.expire(request.checkpoint(1)?, Cause::Timeout).to_term(env),
-        act_for => crate::timers::act_for(ops, request)?.to_term(env),
+        act_for => timers::act_for(ops, request)?.to_term(env),
         stats => ENGINE.stats().to_term(env),
         patrol => if dirty { ops.patrol_and(Duration::from_millis(request.get(1)?), request.get(2)?).encode(env) } else { heavy },
         shut_down => if dirty {
-            STAFF[JANITOR].store(0, Release);
+            services::stop_serving();
             ops.shut_down().to_term(env)
         } else {
             heavy
         },
         workers => WORKERS.encode(env),
         enlist => {
-            let who = request.optional(1)?.map_or(Some(JANITOR), |worker| usize::try_from(worker).ok().filter(|w| *w < WORKERS));
-            STAFF[who.ok_or(Error::BadArg)?].store(to_pid(env.pid().encode(env))?.0, Release).to_term(env)
+            let who = request.optional(1)?.map_or(Some(services::JANITOR), |worker| usize::try_from(worker).ok().filter(|w| *w < WORKERS));
+            services::enlist(who.ok_or(Error::BadArg)?, to_pid(env.pid().encode(env))?).to_term(env)
         },
         log_level => logging::set_debug(request.get(1)?).to_term(env),
         witness => ResourceArc::new(Witness::default()).encode(env),

@@ -1,9 +1,7 @@
 //! The handle by which a worker acts for the step that set a timer.
 
-use crate::atoms;
-use crate::decode::Request;
-use crate::encode::ToTerm;
-use crate::kept::Kept;
+use crate::terms::{Kept, Request, ToTerm};
+use crate::vm::atoms;
 use rewind_core::{Deed, Deputy, Ops};
 use rustler::{Encoder, Env, NifResult, Resource, ResourceArc, Term};
 use std::panic::{RefUnwindSafe, UnwindSafe};
@@ -22,7 +20,7 @@ pub fn encode(env: Env<'_>, deputy: Deputy<Kept>) -> Term<'_> {
 }
 
 /// The third field is a receiver, the destination of a held message, or `on_commit`.
-pub fn act_for(ops: Ops<'_, Kept>, request: &Request<'_>) -> NifResult<impl ToTerm> {
+pub fn act_for(ops: &Ops<'_, Kept>, request: &Request<'_>) -> NifResult<impl ToTerm> {
     let body = request.keep(3)?;
     let deed = match request.pid(2) {
         Ok(to) => Deed::Post(to, body),

@@ -1,29 +1,21 @@
 //! The callbacks of `erl_tracer`, by which the engine sees the calls and spawns of uninstrumented
 //! code. The emulator runs them in the traced process, before the message leaves or the child starts.
 
-use crate::ENGINE;
-use crate::beam::{from_pid, is_in_engine, to_pid};
-use crate::decode::Request;
-use crate::lean::lean_nif;
-use crate::witness::Witness;
-use rewind_core::{CallId, Callee, Pid};
+use super::witness::{Sighting, Witness};
+use crate::host::{ENGINE, is_in_engine};
+use crate::terms::Request;
+use crate::vm::{atoms, export_raw, from_pid, to_pid};
+use rewind_core::{CallId, Callee};
 use rustler::{Encoder, Env, NifResult, Term};
 
 mod names {
     rustler::atoms!(trace, trace_status, discard, remove, send, spawn, exit, extra, none, gen_call = "$gen_call");
 }
 
-lean_nif!(enabled / 3);
-lean_nif!(trace / 5);
-lean_nif!(author / 1);
-lean_nif!(token / 1);
-
-/// What a traced process is seen to do.
-pub enum Sighting {
-    Spawn { parent: Pid, child: Pid },
-    Exit(Pid),
-    Call(CallId, Callee),
-}
+export_raw!(enabled / 3);
+export_raw!(trace / 5);
+export_raw!(author / 1);
+export_raw!(token / 1);
 
 fn enabled<'a>(env: Env<'a>, [event, state, tracee]: [Term<'a>; 3]) -> NifResult<Term<'a>> {
     let is_needed = || match Witness::of(state) {
@@ -50,7 +42,7 @@ fn trace<'a>(env: Env<'a>, [event, state, tracee, subject, options]: [Term<'a>; 
             (None, Sighting::Call(call, callee)) => ENGINE.saw_call(call, callee),
         }
     }
-    Ok(crate::atoms::ok().encode(env))
+    Ok(atoms::ok().encode(env))
 }
 
 fn observe(event: Term<'_>, tracee: Term<'_>, subject: Term<'_>, options: Term<'_>) -> NifResult<Option<Sighting>> {

@@ -1,15 +1,20 @@
 //! For the self-check, which runs before any process can be speculative. A tracer that has a witness
 //! for its state tells that what it would have told the engine.
 
-use crate::atoms;
-use crate::beam::{from_pid, whereis};
-use crate::tracer::Sighting;
+use crate::vm::{atoms, from_pid, whereis};
 use parking_lot::Mutex;
-use rewind_core::Callee;
+use rewind_core::{CallId, Callee, Pid};
 use rustler::{Encoder, Env, Resource, Term};
 use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::{Acquire, Release};
+
+/// What a traced process is seen to do.
+pub enum Sighting {
+    Spawn { parent: Pid, child: Pid },
+    Exit(Pid),
+    Call(CallId, Callee),
+}
 
 #[derive(Default)]
 pub struct Witness {

@@ -1,8 +1,8 @@
 //! Requests: an atom, or a tuple that starts with one.
 
-use crate::beam::to_pid;
-use crate::checkpoint::CheckpointRef;
-use crate::kept::Kept;
+use super::checkpoint::CheckpointRef;
+use super::kept::Kept;
+use crate::vm::to_pid;
 use rewind_core::{Checkpoint, Pid};
 use rustler::sys::{ErlNifTerm, enif_get_tuple};
 use rustler::{Atom, Decoder, Env, Error, NifResult, Term};
@@ -65,19 +65,10 @@ impl<'a> Request<'a> {
     }
 }
 
-/// A tuple's elements, without the copy of them all that rustler would make.
-pub fn tuple_fields<'a>(term: Term<'a>) -> Option<impl ExactSizeIterator<Item = Term<'a>> + DoubleEndedIterator> {
-    let (env, mut arity, mut array) = (term.get_env(), 0, std::ptr::null());
-    // SAFETY: the term belongs to `env`, and the out-parameters are valid.
-    let is_tuple = unsafe { enif_get_tuple(env.as_c_arg(), term.as_c_arg(), &mut arity, &mut array) } != 0;
-    // SAFETY: the array has `arity` terms of `env`, and lives as long as that does.
-    is_tuple.then(|| (0..arity as usize).map(move |at| unsafe { Term::new(env, *array.add(at)) }))
-}
-
 /// A `match` on the name of a request, with each atom given by its function in `atoms`.
 macro_rules! dispatch {
     ($request:expr, { $($name:ident => $result:expr,)+ }) => {
-        $(if $request.name == $crate::atoms::$name() { $result } else)+ { return Err(rustler::Error::BadArg) }
+        $(if $request.name == $crate::vm::atoms::$name() { $result } else)+ { return Err(rustler::Error::BadArg) }
     };
 }
 

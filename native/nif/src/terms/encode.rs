@@ -1,8 +1,8 @@
 //! The engine's results as terms. `rewind_nif` declares the same shapes as types.
 
-use crate::atoms;
-use crate::beam::from_pid;
-use crate::kept::Kept;
+use super::kept::Kept;
+use crate::vm::{atoms, from_pid};
+use rewind_core::cluster::Errand;
 use rewind_core::{
     Cause, Committed, Error, Happening, HistoryEvent, Hook, Info, Item, Laggard, Left, News, Parcel, Pid, Point,
     PostId, Posted, Receipt, Rewind, Route, SegId, Served, Stats, Status, Taken, Work,
@@ -188,4 +188,17 @@ to_term! {
         (atoms::deadlocks(), stats.deadlocks),
         (atoms::irreversible(), stats.irreversible),
     ];
+}
+
+impl ToTerm for Errand<Kept> {
+    fn to_term<'a>(&self, env: Env<'a>) -> Term<'a> {
+        match self {
+            Errand::Relay(parcel) => (atoms::relay(), parcel.to_term(env)).encode(env),
+            Errand::Admit(to, post) => (atoms::admit(), from_pid(env, *to), post.0).encode(env),
+            Errand::Start(child, go, point) => {
+                (atoms::started(), from_pid(env, *child), go, point.to_term(env)).encode(env)
+            }
+            Errand::Ended(pid) => (atoms::ended(), from_pid(env, *pid)).encode(env),
+        }
+    }
 }

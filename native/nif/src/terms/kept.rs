@@ -4,7 +4,8 @@
 //! the NIF interface writes to an environment while it seems only to read, so neither the term nor
 //! its environment ever leaves this module. It can be compared, sent or copied, and that is all.
 
-use crate::store::{self, Ticket};
+use super::ticket;
+use super::ticket::Ticket;
 use rewind_core::Pid;
 use rustler::sys::{self, ErlNifEnv, ErlNifTerm};
 use rustler::{Encoder, Env, LocalPid, OwnedEnv, ResourceArc, Term};
@@ -79,8 +80,8 @@ impl Kept {
     }
 
     fn stored(term: Term<'_>) -> Option<Self> {
-        let ticket = store::ticket_in(term)?;
-        let kept = OwnedEnv::new().run(|env| Kept::copied(store::with_ticket(env, term, &ticket)));
+        let ticket = ticket::ticket_in(term)?;
+        let kept = OwnedEnv::new().run(|env| Kept::copied(ticket::with_ticket(env, term, &ticket)));
         Some(Kept(Content::Stored(Arc::new((kept, ticket)))))
     }
 
@@ -172,7 +173,7 @@ impl Clone for Kept {
 impl Encoder for Kept {
     fn encode<'a>(&self, env: Env<'a>) -> Term<'a> {
         if self.ticket().is_some() {
-            store::note_handed_out();
+            ticket::note_handed_out();
         }
         self.copy_to(env)
     }

@@ -2,7 +2,7 @@
 //!
 //! The emulator's own printer has no limit, so it is used only for terms without parts.
 
-use crate::decode::tuple_fields;
+use crate::vm::tuple_fields;
 use rustler::{Binary, Encoder, MapIterator, Term};
 
 /// The most bytes that a rendering has, besides its closing brackets and the ellipsis.

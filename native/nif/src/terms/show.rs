@@ -1,34 +1,22 @@
 //! What a history shows of the terms that have a meaning to Rewind or to OTP.
 
 use super::print::{self, is_atom, print, tuple};
-use crate::kept::Kept;
 use rewind_core::{Aspect, Route, Site};
-use rustler::{Atom, OwnedEnv, Term};
-
-/// Printing makes terms, so it works on a copy.
-pub fn render(kept: &Kept, aspect: Aspect) -> String {
-    match kept.ticket() {
-        Some(ticket) => ticket.preview.get(aspect),
-        None => OwnedEnv::new().run(|env| show(kept.copy_to(env), aspect)),
-    }
-}
+use rustler::{Atom, Term};
 
 /// What a history may want to show of a term that will be out of the library's reach.
+#[derive(Default)]
 pub struct Preview(Vec<(Aspect, String)>);
 
 impl Preview {
-    /// Empty unless something is being recorded.
     pub fn of(term: Term<'_>) -> Self {
-        if !super::is_any_tape() {
-            return Preview(Vec::new());
-        }
         let posts = [false, true].map(|discreet| Aspect::Post { route: Route::Direct, discreet });
         let others = [Aspect::HeldMessage, Aspect::HeldDestination, Aspect::Reason, Aspect::Action];
-        let shown = posts.into_iter().chain(others).map(|aspect| (aspect, show(term, aspect)));
+        let shown = posts.into_iter().chain(others).map(|aspect| (aspect, render(term, aspect)));
         Preview(shown.chain([(Aspect::Label, print::term(term))]).collect())
     }
 
-    fn get(&self, aspect: Aspect) -> String {
+    pub fn get(&self, aspect: Aspect) -> String {
         let aspect = match aspect {
             Aspect::Post { route: Route::Alias, .. } => Aspect::HeldMessage,
             Aspect::Post { discreet, .. } => Aspect::Post { route: Route::Direct, discreet },
@@ -38,7 +26,7 @@ impl Preview {
     }
 }
 
-fn show(term: Term<'_>, aspect: Aspect) -> String {
+pub fn render(term: Term<'_>, aspect: Aspect) -> String {
     let [first, second] = tuple(term).unwrap_or([term; 2]);
     match aspect {
         Aspect::Label if is_atom(second, &["undefined"]) => String::new(),

@@ -1,11 +1,8 @@
 //! Tickets, which stand in the engine for the terms that `rewind_store` holds.
 
-use crate::beam::{send, with_ops};
-use crate::decode::tuple_fields;
-use crate::kept::Kept;
-use crate::record::Preview;
+use super::show::Preview;
+use crate::vm::{send, to_pid, tuple_fields};
 use parking_lot::Mutex;
-use rewind_core::Ops;
 use rustler::types::tuple::make_tuple;
 use rustler::{Encoder, Env, NifResult, Resource, ResourceArc, Term};
 use std::cell::Cell;
@@ -14,7 +11,7 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::SeqCst;
 
 mod names {
-    rustler::atoms!(stored = "$rewind_stored", rewind_store, forget, deliver, none);
+    rustler::atoms!(stored = "$rewind_stored", rewind_store, forget, deliver);
 }
 
 static ISSUED: AtomicU64 = AtomicU64::new(0);
@@ -24,7 +21,7 @@ thread_local!(static HANDED_OUT: Cell<bool> = const { Cell::new(false) });
 
 /// The store holds the term for as long as this exists.
 pub struct Ticket {
-    id: u64,
+    pub id: u64,
     pub preview: Preview,
 }
 
@@ -38,7 +35,7 @@ impl Resource for Ticket {
 
 /// A ticket on its way into the engine. A sender may not collect its garbage for a long time, so it
 /// never has the ticket itself, and ends the lease after its request.
-struct Lease(Mutex<Option<ResourceArc<Ticket>>>);
+pub struct Lease(Mutex<Option<ResourceArc<Ticket>>>);
 
 impl UnwindSafe for Lease {}
 impl RefUnwindSafe for Lease {}
@@ -46,8 +43,26 @@ impl RefUnwindSafe for Lease {}
 #[rustler::resource_impl]
 impl Resource for Lease {}
 
+impl Lease {
+    /// With the id of its ticket.
+    pub fn issue(preview: Preview) -> (u64, ResourceArc<Lease>) {
+        let ticket = Ticket { id: ISSUED.fetch_add(1, SeqCst), preview };
+        OUTSTANDING.fetch_add(1, SeqCst);
+        (ticket.id, ResourceArc::new(Lease(Mutex::new(Some(ResourceArc::new(ticket))))))
+    }
+
+    /// False if it had ended.
+    pub fn end(&self) -> bool {
+        self.0.lock().take().is_some()
+    }
+}
+
+pub fn is_any_outstanding() -> bool {
+    OUTSTANDING.load(SeqCst) > 0
+}
+
 fn tell_store(env: Env<'_>, message: impl Encoder) {
-    if let Some(Ok(store)) = env.whereis_pid(names::rewind_store()).map(|pid| crate::beam::to_pid(pid.encode(env))) {
+    if let Some(Ok(store)) = env.whereis_pid(names::rewind_store()).map(|pid| to_pid(pid.encode(env))) {
         send(env, store, message.encode(env));
     }
 }
@@ -68,52 +83,21 @@ pub fn with_ticket<'a>(env: Env<'a>, term: Term<'_>, ticket: &ResourceArc<Ticket
     make_tuple(env, &Vec::from_iter(fields.map(|field| field.in_env(env)).chain([ticket.encode(env)])))
 }
 
-/// Has the store send the message, which may then arrive after later ones.
-pub fn deliver(env: Env<'_>, to: Term<'_>, message: &Kept) {
-    tell_store(env, (names::deliver(), to, message.copy_to(env)));
-}
-
 /// The result of the present request may have a ticket in it.
 pub fn note_handed_out() {
     HANDED_OUT.set(true);
 }
 
-/// As [`with_ops`], and marks a result in which `rewind_engine` has to look for tickets.
-pub fn respond<'a>(
-    env: Env<'a>,
-    dirty: bool,
-    serve: impl FnOnce(Ops<'_, Kept>) -> NifResult<Term<'a>>,
-) -> NifResult<Term<'a>> {
+/// Marks the result if `rewind_engine` has to look for tickets in it.
+pub fn mark_handed_out<'a>(env: Env<'a>, serve: impl FnOnce() -> NifResult<Term<'a>>) -> NifResult<Term<'a>> {
     HANDED_OUT.with(|handed_out| {
         handed_out.set(false);
-        let result = with_ops(env, dirty, serve)?;
+        let result = serve()?;
         Ok(if handed_out.get() { (names::stored(), result).encode(env) } else { result })
     })
 }
 
-#[rustler::nif]
-fn lease_ticket(term: Term<'_>) -> (u64, ResourceArc<Lease>) {
-    let ticket = Ticket { id: ISSUED.fetch_add(1, SeqCst), preview: Preview::of(term) };
-    OUTSTANDING.fetch_add(1, SeqCst);
-    (ticket.id, ResourceArc::new(Lease(Mutex::new(Some(ResourceArc::new(ticket))))))
-}
-
-#[rustler::nif]
-fn end_lease(lease: ResourceArc<Lease>) -> bool {
-    lease.0.lock().take().is_some()
-}
-
-#[rustler::nif]
-fn ticket_id(term: Term<'_>) -> Term<'_> {
-    let env = term.get_env();
-    term.decode::<&Ticket>().map_or(names::none().encode(env), |ticket| ticket.id.encode(env))
-}
-
-#[rustler::nif(schedule = "DirtyCpu")]
-fn tickets_lost(env: Env<'_>) -> bool {
-    let any = OUTSTANDING.load(SeqCst) > 0;
-    if any {
-        with_ops(env, true, |ops| ops.shut_down());
-    }
-    any
+/// Has the store send the message, which may then arrive after later ones.
+pub fn deliver(env: Env<'_>, to: Term<'_>, message: Term<'_>) {
+    tell_store(env, (names::deliver(), to, message));
 }

@@ -2,7 +2,7 @@
 
 rustler::atoms! {
     wake_tag = "$rewind_wake",
-    rewind_checkpoint, erased, work, patrol, log, ok, none,
+    rewind_checkpoint, erased, work, patrol, log, save, ok, none,
 
     // Requests.
     serve, answer, clean, sync, check, commit, rollback, abandon, leave, post, hold, admit, take, observe, receive_bare,

@@ -2,7 +2,7 @@
 //!
 //! A record is made where there is no environment to send from, so it waits for the end of the call.
 
-use crate::{atoms, service};
+use super::{atoms, services};
 use log::{Level, LevelFilter, Log, Metadata, Record};
 use rustler::{Encoder, Env};
 use std::cell::RefCell;
@@ -53,6 +53,6 @@ pub fn flush(env: Env<'_>) {
             Level::Info => atoms::info(),
             Level::Debug | Level::Trace => atoms::debug(),
         };
-        service::tell(env, service::JANITOR, (atoms::log(), level, text).encode(env));
+        services::tell(env, services::JANITOR, (atoms::log(), level, text).encode(env));
     }
 }

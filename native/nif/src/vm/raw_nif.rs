@@ -1,17 +1,18 @@
 //! NIFs that skip rustler's per-call vector and its hashed lookup of the resource type. Each
 //! instrumented receive calls two of them, even while nothing is speculative.
 
+use super::logging;
 use rustler::codegen_runtime::handle_nif_result;
 use rustler::sys::{ErlNifEnv, ErlNifTerm};
 use rustler::{Env, NifResult, Term};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
-pub type Lean<const N: usize> = for<'a> fn(Env<'a>, [Term<'a>; N]) -> NifResult<Term<'a>>;
+pub type RawNif<const N: usize> = for<'a> fn(Env<'a>, [Term<'a>; N]) -> NifResult<Term<'a>>;
 
 /// # Safety
 /// The pointers must be those that the emulator passed to a NIF of arity `N`.
 #[inline(always)]
-pub unsafe fn enter<const N: usize>(raw: *mut ErlNifEnv, argv: *const ErlNifTerm, nif: Lean<N>) -> ErlNifTerm {
+pub unsafe fn enter<const N: usize>(raw: *mut ErlNifEnv, argv: *const ErlNifTerm, nif: RawNif<N>) -> ErlNifTerm {
     // SAFETY: by the contract above.
     unsafe {
         let env = Env::new(&raw, raw);
@@ -19,15 +20,15 @@ pub unsafe fn enter<const N: usize>(raw: *mut ErlNifEnv, argv: *const ErlNifTerm
         match catch_unwind(AssertUnwindSafe(|| nif(env, arguments))) {
             Ok(Ok(term)) => term.as_c_arg(),
             failure => {
-                crate::logging::flush(env);
+                logging::flush(env);
                 handle_nif_result(failure, env).apply(env)
             }
         }
     }
 }
 
-/// Exports a [`Lean`] function under its own name.
-macro_rules! lean_nif {
+/// Exports a [`RawNif`] function under its own name.
+macro_rules! export_raw {
     ($name:ident / $arity:literal) => {
         rustler::codegen_runtime::inventory::submit!(rustler::Nif {
             name: concat!(stringify!($name), "\0").as_ptr().cast(),
@@ -40,7 +41,7 @@ macro_rules! lean_nif {
                     argv: *const rustler::sys::ErlNifTerm,
                 ) -> rustler::sys::ErlNifTerm {
                     // SAFETY: only the emulator calls this, with the arity declared above.
-                    unsafe { $crate::lean::enter::<$arity>(env, argv, $name) }
+                    unsafe { $crate::vm::raw_nif::enter::<$arity>(env, argv, $name) }
                 }
                 raw
             },
@@ -48,4 +49,4 @@ macro_rules! lean_nif {
     };
 }
 
-pub(crate) use lean_nif;
+pub(crate) use export_raw;

@@ -1,63 +1,26 @@
 //! The NIFs of `rewind_record`.
 
-#[path = "../terms/print.rs"]
-mod print;
-#[path = "../terms/show.rs"]
-mod terms;
-
-pub use terms::{Preview, render};
-
-use crate::beam::{from_pid, to_pid, with_ops};
-use crate::checkpoint::CheckpointRef;
-use crate::decode::Request;
-use crate::encode::ToTerm;
-use crate::requests::caller;
-use crate::{atoms, service};
-use parking_lot::Mutex;
-use rewind_core::{Error, Note, Tape};
-use rustler::{Binary, Encoder, Env, NifResult, Resource, ResourceArc, Term};
+use crate::host::{TapeRef, caller, tapes, with_ops};
+use crate::terms::{CheckpointRef, Request, ToTerm, print, show};
+use crate::vm::{atoms, from_pid, to_pid};
+use rewind_core::{Error, Note};
+use rustler::{Binary, Encoder, Env, NifResult, ResourceArc, Term};
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
-use std::panic::{RefUnwindSafe, UnwindSafe};
-use std::sync::{Arc, Weak};
 
 mod names {
-    rustler::atoms!(save, name, at, received, state, reason, candid);
-}
-
-struct TapeRef(Arc<Tape>);
-
-// As for a process's handle.
-impl UnwindSafe for TapeRef {}
-impl RefUnwindSafe for TapeRef {}
-
-#[rustler::resource_impl]
-impl Resource for TapeRef {}
-
-static TAPES: Mutex<Vec<Weak<Tape>>> = Mutex::new(Vec::new());
-
-fn is_any_tape() -> bool {
-    TAPES.lock().iter().rev().any(|tape| tape.strong_count() > 0)
-}
-
-pub fn summon_writer(env: Env<'_>, tape: &Arc<Tape>) {
-    service::tell(env, 0, (names::save(), ResourceArc::new(TapeRef(tape.clone()))).encode(env));
+    rustler::atoms!(name, at, received, state, reason, candid);
 }
 
 #[rustler::nif]
 fn new_tape(env: Env<'_>, path: Binary<'_>) -> NifResult<ResourceArc<TapeRef>> {
-    let owner = to_pid(env.pid().encode(env))?;
-    let tape = Arc::new(Tape::new(OsStr::from_bytes(&path).into(), owner));
-    let mut tapes = TAPES.lock();
-    tapes.retain(|tape| tape.strong_count() > 0);
-    tapes.push(Arc::downgrade(&tape));
-    Ok(ResourceArc::new(TapeRef(tape)))
+    Ok(tapes::create(OsStr::from_bytes(&path).into(), to_pid(env.pid().encode(env))?))
 }
 
 fn begin<'a>(tape: Term<'a>, checkpoint: Term<'a>, site: Term<'a>, dirty: bool) -> NifResult<Result<(), Error>> {
     let (TapeRef(tape), CheckpointRef(checkpoint)) =
         (tape.decode::<&TapeRef>()?, checkpoint.decode::<&CheckpointRef>()?);
-    let (env, site) = (site.get_env(), terms::site(site));
+    let (env, site) = (site.get_env(), show::site(site));
     Ok(with_ops(env, dirty, |ops| ops.record(checkpoint, tape, site)))
 }
 
@@ -74,16 +37,16 @@ fn record_dirty<'a>(env: Env<'a>, tape: Term<'a>, checkpoint: Term<'a>, site: Te
 fn decode_note(term: Term<'_>) -> NifResult<Option<Note>> {
     let note = Request::new(term)?;
     Ok(Some(if note.name == names::at() {
-        Note::At(terms::site(note.term(1)?))
+        Note::At(show::site(note.term(1)?))
     } else if note.name == names::received() {
         let state = note.get::<Vec<Term<'_>>>(3)?.pop().map(print::term);
-        Note::Received { site: terms::site(note.term(1)?), message: terms::message(note.term(2)?, false), state }
+        Note::Received { site: show::site(note.term(1)?), message: show::message(note.term(2)?, false), state }
     } else if note.name == names::state() {
         Note::State(print::term(note.term(1)?))
     } else if note.name == names::reason() {
-        Note::Reason(terms::outcome(note.term(1)?))
+        Note::Reason(show::outcome(note.term(1)?))
     } else if note.name == names::name() {
-        Note::Name(terms::name(note.term(1)?))
+        Note::Name(show::name(note.term(1)?))
     } else {
         return Ok(None);
     }))
@@ -110,7 +73,7 @@ fn unnamed(env: Env<'_>, tape: ResourceArc<TapeRef>) -> Vec<Term<'_>> {
 
 #[rustler::nif(schedule = "DirtyIo")]
 fn save<'a>(env: Env<'a>, tape: ResourceArc<TapeRef>, names: Vec<(Term<'a>, Term<'a>)>) -> NifResult<Term<'a>> {
-    let names = names.into_iter().map(|(pid, name)| Ok((to_pid(pid)?, terms::name(name)))).collect::<NifResult<_>>()?;
+    let names = names.into_iter().map(|(pid, name)| Ok((to_pid(pid)?, show::name(name)))).collect::<NifResult<_>>()?;
     Ok(match tape.0.save(to_pid(env.pid().encode(env))?, names) {
         Ok(()) => atoms::ok().encode(env),
         Err(error) => (atoms::error(), tape.0.path().display().to_string(), error.to_string()).encode(env),

@@ -1,0 +1,64 @@
+//! Counting how often a transaction is taken back in a crowd, and sending it to wait in a line.
+
+use super::context::Context;
+use crate::base::{Cause, Pid, SegId};
+use crate::state::{Check, Group, Role};
+use rustc_hash::FxHashSet;
+
+/// So many checkpoints in one group are a crowd.
+const CROWD: usize = 12;
+/// How often a transaction may be taken back in a crowd before it has to wait in line.
+const SETBACKS: u64 = 3;
+
+impl<T> Check<T> {
+    fn has_lost_often(&self) -> bool {
+        self.setbacks + self.checkpoint.options.attempt > SETBACKS
+    }
+}
+
+impl<T> Group<T> {
+    /// These processes are about to be resumed, because `dead` is undone.
+    pub fn note_setbacks(&mut self, resumed: impl Iterator<Item = Pid>, dead: &FxHashSet<SegId>) {
+        if self.checks.len() < CROWD {
+            return;
+        }
+        let mut key = None;
+        for pid in resumed {
+            let Some(check) = self.first_transaction(pid) else { continue };
+            let (id, age, owner) = (check.checkpoint.id, check.checkpoint.age(), check.checkpoint.owner.clone());
+            if dead.contains(&check.start) && check.has_lost_often() {
+                *owner.line.lock() = Some((*key.get_or_insert_with(|| self.first_server().unwrap_or(pid)), age));
+            } else if let Some(check) = self.checks.get_mut(&id) {
+                check.setbacks += 1;
+            }
+        }
+    }
+
+    /// Sends those who have lost often to the line, but for the oldest.
+    pub fn thin_crowd(&mut self, cx: &Context<'_, T>) {
+        if self.checks.len() < CROWD {
+            return;
+        }
+        let transactions = self.members.keys().filter_map(|pid| self.first_transaction(*pid));
+        let losers = transactions.filter(|check| check.checkpoint.is_open() && check.setbacks >= SETBACKS);
+        let mut losers: Vec<_> = losers.map(|check| (check.checkpoint.age(), check.checkpoint.clone())).collect();
+        losers.sort_unstable_by_key(|(age, _)| *age);
+        let key = self.first_server();
+        for (age, checkpoint) in losers.into_iter().skip(1).rev().filter(|(_, checkpoint)| checkpoint.is_open()) {
+            *checkpoint.owner.line.lock() = key.map(|key| (key, age));
+            self.fail(cx, checkpoint.id, Cause::Dependency);
+        }
+    }
+
+    /// The transaction that the history of the process begins with, if that can be re-run.
+    fn first_transaction(&self, pid: Pid) -> Option<&Check<T>> {
+        let start = *self.members.get(&pid)?.segs.front()?;
+        self.check_at(start).filter(|check| check.checkpoint.options.transaction && self.is_resumable(start))
+    }
+
+    /// Servers outlast their clients, so the losers of one crowd mostly agree on this one.
+    fn first_server(&self) -> Option<Pid> {
+        let members = self.members.iter().filter(|(pid, _)| !pid.is_proxy());
+        members.min_by_key(|(pid, member)| (member.process.role() != Role::Server, **pid)).map(|(pid, _)| *pid)
+    }
+}
