@@ -87,3 +87,13 @@ fn a_kill_loses_a_checkpoint_that_reaches_its_victim_only_through_a_left_frame()
     let before = [go(0), go(0), go(2), go(2), go(3), go(1), go(1), go(2)];
     passes(4, &scripts, &[&before[..], &[(2, Act::Leave(1)), go(0), (3, Act::Kill)]].concat(), false);
 }
+
+#[test]
+fn a_killed_child_whose_spawn_is_stable_loses_a_checkpoint_behind_a_left_frame() {
+    let commits = [Check(0), Send(3, 0), Commit(0)];
+    let relay = [Receive(None), Spawn(4), Receive(None), Send(4, 0), Receive(None)];
+    let scripts: [&[Op]; 5] = [&commits, &commits, &[Check(0), Send(3, 1)], &relay, &[Receive(None)]];
+    let (spawning, relaying) = ([0, 0, 3, 3].map(go), [go(1), go(1), go(3), go(3), (4, Act::Join)]);
+    let ending = [go(2), go(2), go(3), (3, Act::Leave(1)), go(0), go(1), (4, Act::Kill)];
+    passes(4, &scripts, &[&spawning[..], &relaying, &ending].concat(), false);
+}

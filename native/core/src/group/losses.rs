@@ -43,9 +43,6 @@ impl<T> Group<T> {
                 self.fail(cx, id, Cause::Lost(pid));
             }
         }
-        for id in self.wider_losses(pid) {
-            self.fail(cx, id, Cause::Lost(pid));
-        }
         if self.remote.is_some() {
             cx.protocol.after_loss(cx, self, pid);
         }
@@ -105,42 +102,33 @@ impl<T> Group<T> {
         ids
     }
 
-    /// What is left after the losses: the checkpoints that could undo a step of the process only
-    /// because its sender has given up a later restore point.
-    fn wider_losses(&self, pid: Pid) -> Vec<CheckId> {
-        let first = self.members.get(&pid).and_then(|member| self.segs.get(member.segs.front()?));
-        let is_own = first.is_some_and(|seg| !matches!(seg.origin, Origin::Spawn(_)));
-        let Some(top) = self.top(pid).filter(|_| is_own && self.losses(pid).is_empty()) else { return Vec::new() };
-        self.open_upstream(top).into_iter().map(|check| check.checkpoint.id).collect()
-    }
-
     /// The checkpoints that could undo a step of the process, and cannot undo its spawn with that.
     fn losses(&self, pid: Pid) -> Vec<CheckId> {
-        let Some(member) = self.members.get(&pid) else { return Vec::new() };
-        let (Some(first), Some(top)) = (member.segs.front(), member.top()) else { return Vec::new() };
-        let parent = match self.segs.get(first).map(|seg| seg.origin) {
-            Some(Origin::Spawn(parent)) => Some(parent),
-            _ => None,
+        let Some((member, top)) = self.members.get(&pid).and_then(|member| Some((member, member.top()?))) else {
+            return Vec::new();
         };
-        if member.open == 0
-            && parent.is_some()
-            && self.segs.get(&top).is_some_and(|seg| *first == top && seg.ins.len() == 1)
-        {
+        let spawn = self.spawn_of(pid);
+        let has_one_cause = || member.segs.len() == 1 && self.segs.get(&top).is_some_and(|seg| seg.ins.len() == 1);
+        if member.open == 0 && spawn.is_some() && has_one_cause() {
             return Vec::new();
         }
         if let Some(spawn) = self.repeatable_spawn(pid) {
             return self.opened_since(spawn, top, pid);
         }
         // A checkpoint that merely delays the parent's commit can be rolled back with the spawn standing.
-        let under: FxHashSet<_> = self.reach_within(parent, Direction::Up, Through::Causal, |_, _| true);
-        let roots = self.open_upstream(top).into_iter().map(|check| check.start).filter(|start| !under.contains(start));
-        let unsafe_segs = self.reach_within(roots, Direction::Down, Through::Any, |_, _| true);
-        let checks = self.checks_in(&self.reach(top, Direction::Up, Through::Causal));
+        let under = self.reach_within(spawn, Direction::Up, Through::Causal, |_, _| true);
+        let mut open = self.open_upstream(top);
+        open.retain(|check| !under.contains(&check.start));
+        let at_risk =
+            self.reach_within(open.iter().map(|check| check.start), Direction::Down, Through::Any, |_, _| true);
+        let mut causes = self.checks_in(&self.reach(top, Direction::Up, Through::Causal));
         // A join can put its own open checkpoint above its spawn, and still nobody is left to close it.
-        let lost = checks.into_iter().filter(|check| {
+        causes.retain(|check| {
             check.start.pid == pid && check.checkpoint.is_open()
-                || unsafe_segs.contains(&check.start) && !under.contains(&check.start)
+                || at_risk.contains(&check.start) && !under.contains(&check.start)
         });
-        lost.map(|check| check.checkpoint.id).collect()
+        // With no spawn to fall with, it must not stay speculative, even for what it took no part in.
+        let lost = if causes.is_empty() && spawn.is_none() { open } else { causes };
+        lost.into_iter().map(|check| check.checkpoint.id).collect()
     }
 }
