@@ -1,8 +1,8 @@
-//! Runs through a history once, to find the causes, the active checkpoints and the fate of each event.
+//! Runs through a history once, to find the causes, the active checkpoints and the outcome of each event.
 
 use crate::timeline::{Checkpoint, Delivery, MAX_ACTIVE, Message, Status, Step, Timeline, tau};
 use crate::wording;
-use rewind_history::{Fate, History, Kind};
+use rewind_history::{History, Kind, Outcome};
 
 #[derive(Clone, Default)]
 struct Track {
@@ -109,7 +109,9 @@ impl Replay {
             Kind::State { ref text } => step.state = Some(text.clone()),
             Kind::Observe { ended, .. } => step.causes.extend(self.last(ended as usize)),
             Kind::Rollback { .. } => self.rollback = at,
-            Kind::Restore { since, fate } => self.restore(&mut step, since.map_or(at, |since| since as usize), fate),
+            Kind::Restore { since, outcome } => {
+                self.restore(&mut step, since.map_or(at, |since| since as usize), outcome)
+            }
             Kind::Redeliver { message } => {
                 step.part_of = Some(self.rollback);
                 self.deliver(&mut step, message as usize, Delivery::Redelivered);
@@ -177,13 +179,13 @@ impl Replay {
         others
     }
 
-    fn restore(&mut self, step: &mut Step, since: usize, fate: Fate) {
+    fn restore(&mut self, step: &mut Step, since: usize, outcome: Outcome) {
         let process = step.process;
         step.part_of = Some(self.rollback);
-        self.tracks[process].legacy = if fate == Fate::CarriesOn { self.active(step) } else { Vec::new() };
+        self.tracks[process].legacy = if outcome == Outcome::CarriesOn { self.active(step) } else { Vec::new() };
         let check = self.attempt.and_then(|attempt| self.checks[attempt]);
         if let Some(attempt) = self.attempt.map(|attempt| &mut self.timeline.checkpoints[attempt])
-            && (attempt.owner, fate) == (process, Fate::Resumes)
+            && (attempt.owner, outcome) == (process, Outcome::Resumes)
         {
             if attempt.status == Status::RolledBack {
                 attempt.rerun_by = Some(self.rollback);

@@ -2,7 +2,7 @@
 
 use crate::escape::clip;
 use crate::timeline::{Checkpoint, Process, Status, Timeline, set, tau};
-use rewind_history::{Event, Fate, History, Index, Kind, Site};
+use rewind_history::{Event, History, Index, Kind, Outcome, Site};
 use std::collections::HashMap;
 
 /// How much of a message is quoted by an event that only refers to it.
@@ -84,24 +84,24 @@ pub fn event(timeline: &Timeline, event: &Event, delayed_by: &[usize]) -> (&'sta
             let why = [cause, reason].into_iter().filter(|part| !part.is_empty() && *part != "owner");
             ("rollback", why.fold(format!("rollback {}", tau(*checkpoint as usize)), |text, part| text + ": " + part))
         }
-        Kind::Restore { since, fate } => ("restore", restore(timeline, *since, *fate)),
+        Kind::Restore { since, outcome } => ("restore", restore(timeline, *since, *outcome)),
         Kind::Redeliver { message } => ("redeliver", format!("back in the mailbox: {}", quote(*message))),
         Kind::Other { name, text } if text.is_empty() => ("other", name.clone()),
         Kind::Other { name, text } => ("other", format!("{name}: {text}")),
     }
 }
 
-fn restore(timeline: &Timeline, since: Option<Index>, fate: Fate) -> String {
-    match (fate, since.map(|since| timeline.kind(since as usize))) {
-        (Fate::CarriesOn, _) => "undone; carries on".into(),
-        (Fate::Vanishes, _) => "undone; never spawned".into(),
-        (Fate::Lost, _) => "lost".into(),
-        (Fate::Resumes, Some(Kind::Receive { message, .. })) => {
+fn restore(timeline: &Timeline, since: Option<Index>, outcome: Outcome) -> String {
+    match (outcome, since.map(|since| timeline.kind(since as usize))) {
+        (Outcome::CarriesOn, _) => "undone; carries on".into(),
+        (Outcome::Vanishes, _) => "undone; never spawned".into(),
+        (Outcome::Lost, _) => "lost".into(),
+        (Outcome::Resumes, Some(Kind::Receive { message, .. })) => {
             format!("back before {}", clip(&timeline.messages[*message as usize].text, QUOTE))
         }
-        (Fate::Resumes, Some(Kind::Check { checkpoint })) => format!("back to check {}", tau(*checkpoint as usize)),
-        (Fate::Resumes, None) => "back to its check".into(),
-        (Fate::Resumes, _) => "back to its restore point".into(),
+        (Outcome::Resumes, Some(Kind::Check { checkpoint })) => format!("back to check {}", tau(*checkpoint as usize)),
+        (Outcome::Resumes, None) => "back to its check".into(),
+        (Outcome::Resumes, _) => "back to its restore point".into(),
     }
 }
 
@@ -131,7 +131,7 @@ pub fn summary(timeline: &Timeline) -> Vec<String> {
 
 fn outcome(timeline: &Timeline, index: usize) -> String {
     let checkpoint = &timeline.checkpoints[index];
-    let fate = match (checkpoint.undone_by, checkpoint.status) {
+    let outcome = match (checkpoint.undone_by, checkpoint.status) {
         (Some(rollback), _) => match rolled_back(timeline, rollback) {
             (culprit, how) if culprit == index => how,
             _ => format!("undone because {}", blame(timeline, rollback)),
@@ -141,8 +141,11 @@ fn outcome(timeline: &Timeline, index: usize) -> String {
         (None, _) => "committed, and not settled yet".into(),
     };
     let resumed = checkpoint.resumed_by.map(|by| format!("partly undone because {}; then ", blame(timeline, by)));
-    let fate = resumed.unwrap_or_default() + &fate;
-    checkpoint.rerun_by.into_iter().fold(fate, |fate, by| format!("{fate}; run again because {}", blame(timeline, by)))
+    let outcome = resumed.unwrap_or_default() + &outcome;
+    checkpoint
+        .rerun_by
+        .into_iter()
+        .fold(outcome, |outcome, by| format!("{outcome}; run again because {}", blame(timeline, by)))
 }
 
 fn blame(timeline: &Timeline, rollback: usize) -> String {

@@ -122,7 +122,7 @@ pub enum Kind {
     /// The rollback undoes the steps of this process from the event `since` on.
     Restore {
         since: Option<Index>,
-        fate: Fate,
+        outcome: Outcome,
     },
     /// The rollback undoes the receipt of a message and not its sending.
     Redeliver {
@@ -132,7 +132,7 @@ pub enum Kind {
 
 /// What a process does after a rollback.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Fate {
+pub enum Outcome {
     /// It goes back to a restore point.
     Resumes,
     /// It is the owner, and goes on from where it is.

@@ -1,6 +1,6 @@
 //! Nodes, and the connections between them. Each end notices a cut in its own time.
 
-use rewind_core::cluster::{Errand, Inbound, Packet, Progress, Session};
+use rewind_core::cluster::{CarrierTask, Inbound, Packet, Progress, Session};
 use rewind_core::{Engine, Host, Ops, Parcel, Pid, Route, WORKERS, Wake, Work};
 use rewind_model::Value;
 use std::cell::{Cell, RefCell};
@@ -24,7 +24,7 @@ pub struct Node {
     pub crashed: bool,
     pub mailboxes: RefCell<BTreeMap<Pid, Vec<Term>>>,
     pub dead: RefCell<BTreeSet<Pid>>,
-    /// The peers whose carriers have been summoned. The empty name stands for its chores.
+    /// The peers whose carriers have been summoned. The empty name stands for its deferred work.
     summoned: RefCell<BTreeSet<String>>,
     has_jobs: Cell<bool>,
     sessions: BTreeMap<usize, Session>,
@@ -94,7 +94,7 @@ enum Signal {
 /// Something that the network or a carrier can do next, for a node and its peer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Event {
-    /// The carrier sends, or dials. With the node itself for a peer, the node does its chores.
+    /// The carrier sends, or dials. With the node itself for a peer, the node does its deferred work.
     Carry(usize, usize),
     Arrive(usize, usize),
     Notice(usize, usize),
@@ -109,15 +109,15 @@ pub struct Net {
     pub partitioned: BTreeSet<(usize, usize)>,
     pub packets: u64,
     /// What the processes have to hear of.
-    pub errands: Vec<Errand<Term>>,
+    pub tasks: Vec<CarrierTask<Term>>,
     incarnations: u64,
 }
 
 impl Net {
     pub fn new(count: usize) -> Self {
         let nodes = (1..=count as u64).map(Node::new).collect();
-        let (wires, partitioned, errands) = Default::default();
-        Net { nodes, wires, partitioned, packets: 0, errands, incarnations: count as u64 }
+        let (wires, partitioned, tasks) = Default::default();
+        Net { nodes, wires, partitioned, packets: 0, tasks, incarnations: count as u64 }
     }
 
     pub fn events(&self) -> Vec<Event> {
@@ -188,12 +188,12 @@ impl Net {
     fn work(&mut self, node: usize, peer: &str) {
         let node = &self.nodes[node];
         loop {
-            let mut errands = Vec::new();
-            let progress = node.ops().cluster().work(peer, &mut errands);
-            for errand in errands {
-                match errand {
-                    Errand::Relay(parcel) => node.relay(&parcel),
-                    other => self.errands.push(other),
+            let mut tasks = Vec::new();
+            let progress = node.ops().cluster().work(peer, &mut tasks);
+            for task in tasks {
+                match task {
+                    CarrierTask::Relay(parcel) => node.relay(&parcel),
+                    other => self.tasks.push(other),
                 }
             }
             if progress == Progress::Done {

@@ -4,7 +4,7 @@ use crate::actor::{Actor, Life, Stage, engine_pid};
 use crate::net::Net;
 use crate::oracle::judge;
 use fastrand::Rng;
-use rewind_core::cluster::Errand;
+use rewind_core::cluster::CarrierTask;
 use rewind_core::{Stats, Status};
 use rewind_model::{Pid, Program};
 use std::collections::BTreeMap;
@@ -149,8 +149,8 @@ impl<'a> Sim<'a> {
             }
             None => self.turn(pids[choice - events.len()], false),
         });
-        for errand in std::mem::take(&mut self.stage.net.errands) {
-            if let Errand::Start(child, _, point) = errand
+        for task in std::mem::take(&mut self.stage.net.tasks) {
+            if let CarrierTask::Start(child, _, point) = task
                 && let Some(actor) = self.actors.values_mut().find(|a| a.process.pid == child && a.life == Life::Unborn)
             {
                 actor.life = Life::Running;

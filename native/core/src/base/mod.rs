@@ -25,4 +25,4 @@ pub use stats::Stats;
 pub(crate) use stats::{Counter, Counters};
 pub use status::{Cause, Options, Status};
 pub(crate) use sync::{AtomicBool, AtomicU8, AtomicU64, Mutex, MutexGuard, Table, lock_briefly};
-pub(crate) use wake_flag::Bell;
+pub(crate) use wake_flag::WakeFlag;

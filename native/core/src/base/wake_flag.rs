@@ -6,21 +6,21 @@ use std::sync::atomic::Ordering::SeqCst;
 
 const NEWS: u8 = 1;
 const PARKED: u8 = 2;
-const RUNG: u8 = 4;
+const WOKEN: u8 = 4;
 const KEYED: u8 = 8;
 /// The key is that of a call, whose reply may be handed over.
 const CALLING: u8 = 16;
 
-/// Parking without a key, and unparking unrung, take no lock: every idle receive does both.
-pub(crate) struct Bell<T> {
+/// Parking without a key, and unparking unwoken, take no lock: every idle receive does both.
+pub(crate) struct WakeFlag<T> {
     flags: AtomicU8,
     /// Whoever sends a wake-up holds this from before the flags say so until it has been sent.
     key: Mutex<Option<T>>,
 }
 
-impl<T> Bell<T> {
+impl<T> WakeFlag<T> {
     pub fn new() -> Self {
-        Bell { flags: AtomicU8::new(0), key: Mutex::new(None) }
+        WakeFlag { flags: AtomicU8::new(0), key: Mutex::new(None) }
     }
 
     /// The flags from before, unless `change` declines.
@@ -29,7 +29,7 @@ impl<T> Bell<T> {
     }
 
     fn park_as(&self, how: u8) -> bool {
-        self.update(|flags| (flags & NEWS == 0).then_some(flags & RUNG | PARKED | how)).is_some()
+        self.update(|flags| (flags & NEWS == 0).then_some(flags & WOKEN | PARKED | how)).is_some()
     }
 
     pub fn park(&self) -> bool {
@@ -45,10 +45,10 @@ impl<T> Bell<T> {
     /// Once this has returned, whatever was sent to the parked process is in its mailbox.
     pub fn unpark(&self) -> bool {
         let flags = self.flags.fetch_and(NEWS, SeqCst);
-        if flags & (RUNG | CALLING) != 0 {
+        if flags & (WOKEN | CALLING) != 0 {
             drop(self.key.lock());
         }
-        flags & RUNG != 0
+        flags & WOKEN != 0
     }
 
     pub fn hand_over(&self, is_call: impl FnOnce(&T) -> bool, deliver: impl FnOnce()) -> bool {
@@ -61,14 +61,15 @@ impl<T> Bell<T> {
         fits
     }
 
-    pub fn ring(&self, wake: impl FnOnce(Option<&T>)) {
+    pub fn wake(&self, send: impl FnOnce(Option<&T>)) {
         // With the news set it cannot park, so one that is not parked now needs no wake-up.
-        if self.flags.fetch_or(NEWS, SeqCst) & (PARKED | RUNG) == PARKED {
+        if self.flags.fetch_or(NEWS, SeqCst) & (PARKED | WOKEN) == PARKED {
             let key = self.key.lock();
             // It may have synced and parked anew since, and a reply must not follow this wake-up.
-            if let Some(flags) = self.update(|flags| (flags & (PARKED | RUNG) == PARKED).then_some(flags | RUNG | NEWS))
+            if let Some(flags) =
+                self.update(|flags| (flags & (PARKED | WOKEN) == PARKED).then_some(flags | WOKEN | NEWS))
             {
-                wake(key.as_ref().filter(|_| flags & KEYED != 0));
+                send(key.as_ref().filter(|_| flags & KEYED != 0));
             }
         }
     }
@@ -96,24 +97,24 @@ mod tests {
     use shuttle::thread::spawn;
     use std::sync::Arc;
 
-    /// A process leaves a receive and makes a call, which is answered, while another thread rings.
+    /// A process leaves a receive and makes a call, which is answered, while another thread wakes it.
     #[test]
     fn one_parking_gets_one_message_and_has_it_on_unparking() {
         shuttle::check_dfs(
             || {
-                let (bell, mailbox) = (Arc::new(Bell::new()), Arc::new(AtomicU8::new(0)));
-                assert!(bell.park());
-                let shared = (bell.clone(), mailbox.clone());
-                let ringer = spawn(move || shared.0.ring(|_| _ = shared.1.fetch_add(1, SeqCst)));
-                assert_eq!(u8::from(bell.unpark()), mailbox.swap(0, SeqCst));
-                bell.set_news(false);
-                if bell.park_on(true, |key| *key = Some(7)) {
-                    let handed = bell.hand_over(|key| *key == 7, || _ = mailbox.fetch_add(1, SeqCst));
-                    let rung = bell.unpark();
-                    assert!(!(handed && rung));
-                    assert_eq!(u8::from(handed || rung), mailbox.swap(0, SeqCst));
+                let (wake_flag, mailbox) = (Arc::new(WakeFlag::new()), Arc::new(AtomicU8::new(0)));
+                assert!(wake_flag.park());
+                let shared = (wake_flag.clone(), mailbox.clone());
+                let waker = spawn(move || shared.0.wake(|_| _ = shared.1.fetch_add(1, SeqCst)));
+                assert_eq!(u8::from(wake_flag.unpark()), mailbox.swap(0, SeqCst));
+                wake_flag.set_news(false);
+                if wake_flag.park_on(true, |key| *key = Some(7)) {
+                    let handed = wake_flag.hand_over(|key| *key == 7, || _ = mailbox.fetch_add(1, SeqCst));
+                    let woken = wake_flag.unpark();
+                    assert!(!(handed && woken));
+                    assert_eq!(u8::from(handed || woken), mailbox.swap(0, SeqCst));
                 }
-                ringer.join().unwrap();
+                waker.join().unwrap();
                 assert_eq!(mailbox.load(SeqCst), 0);
             },
             None,

@@ -1,10 +1,10 @@
 //! A group's ties, and what rounds and waves keep with them.
 
 use super::frame::{Address, Frame, Id, Node, Terms, Wave};
-use super::node::ClusterOps;
 use super::peer::Link;
-use super::tables::{Fate, Tables};
+use super::tables::{Tables, TieOutcome};
 use crate::base::{Cause, Pid, SegId};
+use crate::group::Context;
 use crate::state::{Group, RemoteTies};
 use rustc_hash::FxHashSet;
 use std::any::Any;
@@ -94,7 +94,7 @@ pub(super) struct Seed {
 }
 
 /// What an owner that carries on depends on while its wave is under way.
-pub(super) struct Ghost {
+pub(super) struct Placeholder {
     pub wave: Id,
     pub seg: SegId,
     /// The sources whose steps the wave has undone.
@@ -119,7 +119,7 @@ pub(super) struct Border {
     by_seg: BTreeSet<(SegId, Id)>,
     pub(super) seals: BTreeMap<Id, Seal>,
     pub(super) seeds: BTreeMap<SegId, Seed>,
-    pub(super) ghosts: Vec<Ghost>,
+    pub(super) placeholders: Vec<Placeholder>,
     /// Set while a rollback carries out a kill.
     pub(super) incoming: Option<Incoming>,
     /// And those of its heirs that are tainted.
@@ -159,24 +159,24 @@ impl Border {
 
     pub(super) fn remove<T>(
         &mut self,
-        ops: &ClusterOps<'_, T>,
+        cx: &Context<'_, T>,
         tables: &mut Tables<T>,
         id: Id,
-        fate: Fate,
+        outcome: TieOutcome,
     ) -> Option<Tie> {
         let mut tie = self.ties.remove(&id)?;
         self.by_seg.remove(&(tie.seg, id));
         tables.ties.remove(&id);
-        tables.recent[0].fates.insert(id, fate);
-        ops.keep_patrolling();
+        tables.recent[0].ended_ties.insert(id, outcome);
+        cx.keep_patrolling();
         if let End::Export(export) = &mut tie.end {
-            export.nudge(ops, tables);
+            export.nudge(cx, tables);
         }
         Some(tie)
     }
 
     pub(super) fn is_empty(&self) -> bool {
-        self.ties.is_empty() && self.seals.is_empty() && self.ghosts.is_empty()
+        self.ties.is_empty() && self.seals.is_empty() && self.placeholders.is_empty()
     }
 }
 
@@ -212,15 +212,15 @@ impl RemoteTies for Border {
             self.seals.entry(round).or_default().absorb(seal);
         }
         self.seeds.extend(other.seeds);
-        self.ghosts.extend(other.ghosts);
+        self.placeholders.extend(other.placeholders);
         self.changed |= other.changed;
     }
 }
 
 impl Export {
-    pub(super) fn nudge<T>(&mut self, ops: &ClusterOps<'_, T>, tables: &mut Tables<T>) {
+    pub(super) fn nudge<T>(&mut self, cx: &Context<'_, T>, tables: &mut Tables<T>) {
         for (coordinator, seed) in self.wanted.drain(..) {
-            tables.send(ops, &coordinator, Frame::Nudge { seed });
+            tables.send(cx, &coordinator, Frame::Nudge { seed });
         }
     }
 }

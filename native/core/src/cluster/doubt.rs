@@ -6,7 +6,7 @@
 use super::exchanges::Setback;
 use super::frame::{Frame, Id, Node};
 use super::node::{Cluster, ClusterOps};
-use super::tables::{Chore, Tables};
+use super::tables::{Deferred, Tables};
 use crate::base::Error;
 use crate::state::{Checkpoint, Direction, Through};
 use std::collections::BTreeSet;
@@ -32,7 +32,7 @@ impl<T> Cluster<T> {
     pub fn records(&self) -> usize {
         let tables = self.tables.lock();
         let commits = tables.outcomes.values().filter(|commit| **commit).count();
-        let exchanges = tables.unconfirmed.len() + tables.kills.len() + tables.fanouts.len() + tables.chores.len();
+        let exchanges = tables.unconfirmed.len() + tables.kills.len() + tables.fanouts.len() + tables.deferred.len();
         tables.ties.len() + tables.rounds.len() + tables.parts.len() + commits + exchanges
     }
 }
@@ -46,7 +46,7 @@ impl<T> ClusterOps<'_, T> {
         let rounds: Vec<Id> = parts.map(|(id, _)| *id).filter(|id| !tables.outcomes.contains_key(id)).collect();
         for &round in &rounds {
             tables.outcomes.insert(round, commit);
-            tables.defer(self, Chore::Frame(Frame::Decide { round, commit, read: Vec::new() }));
+            tables.defer(self, Deferred::Frame(Frame::Decide { round, commit, read: Vec::new() }));
         }
         rounds.len()
     }
@@ -80,16 +80,16 @@ impl<T> Tables<T> {
         for round in orphans.map(|(id, _)| *id).collect::<Vec<_>>() {
             let Some(part) = self.parts.get_mut(&round) else { continue };
             if part.objected {
-                self.defer(ops, Chore::Frame(Frame::Decide { round, commit: false, read: Vec::new() }));
+                self.defer(ops, Deferred::Frame(Frame::Decide { round, commit: false, read: Vec::new() }));
                 continue;
             }
             let is_new = !std::mem::replace(&mut part.in_doubt, true);
             if is_new {
                 let name = &part.coordinator.node.name;
                 log::warn!(
-                    "in doubt: {name} was lost while it was deciding a commit. What depends on it stays speculative until \
-                     that node or another participant can tell the outcome. If none ever will, decide by hand with \
-                     rewind:resolve('{name}', commit) or rewind:resolve('{name}', rollback)"
+                    "in doubt: {name} was lost while it was deciding a commit. What depends on it stays speculative \
+                     until that node or another participant can tell the outcome. If none ever will, decide by hand \
+                     with rewind:resolve('{name}', commit) or rewind:resolve('{name}', rollback)"
                 );
             }
             if is_new || ask_again {

@@ -23,7 +23,7 @@ pub(super) struct Round {
 }
 
 /// What this node has promised to a round whose outcome it does not know.
-pub(super) struct Part {
+pub(super) struct Participation {
     pub coordinator: Arc<Link>,
     /// Nodes without whose promise the round cannot commit.
     pub others: Vec<Node>,
@@ -35,10 +35,10 @@ pub(super) struct Part {
     pub in_doubt: bool,
 }
 
-impl Part {
+impl Participation {
     pub fn new(coordinator: Arc<Link>) -> Self {
         let (others, pids, promise) = Default::default();
-        Part { coordinator, others, pids, promise, objected: false, in_doubt: false }
+        Participation { coordinator, others, pids, promise, objected: false, in_doubt: false }
     }
 
     pub fn require<'n>(&mut self, nodes: impl IntoIterator<Item = &'n Node>) {
@@ -58,7 +58,7 @@ pub(super) enum Setback {
 
 pub(super) struct Origin<T> {
     pub owner: Arc<Process<T>>,
-    pub ghost: Option<SegId>,
+    pub placeholder: Option<SegId>,
 }
 
 /// The kills that one rollback has sent.

@@ -5,7 +5,7 @@ use super::border::End;
 use super::frame::{Frame, Id, Wave};
 use super::node::ClusterOps;
 use super::peer::Session;
-use super::tables::Fate;
+use super::tables::TieOutcome;
 use crate::base::{Cause, CheckId, Mode, Pid, SegId};
 use crate::state::{Direction, Group, Through};
 
@@ -35,7 +35,7 @@ impl<T> Group<T> {
         match &tie.end {
             End::Import(_) => self.undo_from(ops, seg, Cause::Nodedown, Mode::Resume),
             End::Export(export) if export.heir && tie.broken => {
-                self.ensure_border().remove(ops, &mut ops.tables(), id, Fate::Killed { wave: id });
+                self.ensure_border().remove(ops, &mut ops.tables(), id, TieOutcome::Killed { wave: id });
             }
             End::Export(_) => self.blame(ops, seg, cause),
         }
@@ -70,7 +70,7 @@ impl<T> Group<T> {
         let failed = border.at(seg).filter(|(_, tie)| tie.export().is_some() && tie.failed.is_some());
         for id in failed.map(|(id, _)| id).collect::<Vec<_>>() {
             let wave = Wave { id, cause: Cause::Dependency, reach: 0, void: false };
-            if let Some(tie) = border.remove(ops, &mut tables, id, Fate::Killed { wave: id }) {
+            if let Some(tie) = border.remove(ops, &mut tables, id, TieOutcome::Killed { wave: id }) {
                 tables.send_on(ops, &tie.link, Frame::Kill { tie: id, wave, heirs: Vec::new(), reader: None });
             }
         }
@@ -96,8 +96,8 @@ impl<T> Group<T> {
     pub(super) fn lose_abroad(&mut self, ops: &ClusterOps<'_, T>, pid: Pid) {
         let failed =
             self.ties().filter(|(_, tie)| tie.import().is_some() && tie.failed.is_some() && !self.is_sealed(tie.seg));
-        let doomed = self.reach_within(failed.map(|(_, tie)| tie.seg), Direction::Down, Through::Causal, |_, _| true);
-        if let Some(first) = doomed.into_iter().filter(|seg| seg.pid == pid).min() {
+        let failing = self.reach_within(failed.map(|(_, tie)| tie.seg), Direction::Down, Through::Causal, |_, _| true);
+        if let Some(first) = failing.into_iter().filter(|seg| seg.pid == pid).min() {
             self.undo_from(ops, first, Cause::Dependency, Mode::Resume);
         }
     }

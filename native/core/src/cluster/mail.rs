@@ -21,7 +21,7 @@ pub enum Exported {
 }
 
 /// What a carrier has to do for the frames that it has had handled.
-pub enum Errand<T> {
+pub enum CarrierTask<T> {
     Relay(Parcel<T>),
     /// Call [`crate::Ops::admit`] after a moment, and again until it is true.
     Admit(Pid, PostId),
@@ -102,7 +102,7 @@ impl<T> ClusterOps<'_, T> {
         kind: Kind,
         may_queue: bool,
         inbound: &mut Option<Inbound<T>>,
-        errands: &mut Vec<Errand<T>>,
+        tasks: &mut Vec<CarrierTask<T>>,
     ) -> Result<(), Stall> {
         let proxy = self.tied(id);
         let count = |group: &mut Group<T>| group.tie_mut(id).map(|tie| tie.posts += 1);
@@ -112,7 +112,7 @@ impl<T> ClusterOps<'_, T> {
         if let Some(proxy) = proxy {
             if kind == Kind::LetThrough {
                 let parcels = if_there(self.let_through(&proxy, Some(to), None))?;
-                errands.extend(parcels.into_iter().flatten().map(Errand::Relay));
+                tasks.extend(parcels.into_iter().flatten().map(CarrierTask::Relay));
                 return self.at_border(Some(proxy), count).map(drop);
             }
             let receiver = self.registry.process(to);
@@ -123,7 +123,7 @@ impl<T> ClusterOps<'_, T> {
                 if count(group).is_some()
                     && let Some(inbound) = inbound.take()
                 {
-                    errands.extend(group.land(self, id, to, (kind, may_queue), inbound));
+                    tasks.extend(group.land(self, id, to, (kind, may_queue), inbound));
                 }
                 Ok(())
             }));
@@ -136,8 +136,8 @@ impl<T> ClusterOps<'_, T> {
         }
         match (inbound.take(), kind) {
             (None, _) | (_, Kind::LetThrough) => {}
-            (Some(inbound), Kind::Spawn) => errands.push(Errand::Start(to, inbound.body, None)),
-            (Some(inbound), _) => errands.extend(parcel(to, inbound.route, inbound.body).map(Errand::Relay)),
+            (Some(inbound), Kind::Spawn) => tasks.push(CarrierTask::Start(to, inbound.body, None)),
+            (Some(inbound), _) => tasks.extend(parcel(to, inbound.route, inbound.body).map(CarrierTask::Relay)),
         }
         Ok(())
     }
@@ -221,7 +221,7 @@ impl<T> Group<T> {
         to: Pid,
         how: (Kind, bool),
         inbound: Inbound<T>,
-    ) -> Option<Errand<T>> {
+    ) -> Option<CarrierTask<T>> {
         let (kind, may_queue) = how;
         let tie = self.tie(id)?;
         let (from, link, terms) = (tie.seg, tie.link.clone(), tie.import()?.terms);
@@ -243,11 +243,11 @@ impl<T> Group<T> {
             self.log(ops, from, Step::Spawn(to));
             let is_new = self.top(to).is_none();
             let first = if is_new { self.start_segment(to, Origin::Spawn(from), Some(from)) } else { None };
-            return Some(Errand::Start(to, inbound.body, first.map(|seg| Point(seg.serial))));
+            return Some(CarrierTask::Start(to, inbound.body, first.map(|seg| Point(seg.serial))));
         }
         match self.post(ops, from, to, inbound.route, may_queue, inbound.body) {
-            Posted::Queued(post) => Some(Errand::Admit(to, post)),
-            Posted::Ended if kind == Kind::Call => Some(Errand::Ended(to)),
+            Posted::Queued(post) => Some(CarrierTask::Admit(to, post)),
+            Posted::Ended if kind == Kind::Call => Some(CarrierTask::Ended(to)),
             _ => None,
         }
     }

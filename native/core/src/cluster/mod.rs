@@ -34,7 +34,7 @@ mod wave;
 
 pub use doubt::Abroad;
 pub use frame::{Kind, Refusal, VERSION};
-pub use mail::{Errand, Exported};
+pub use mail::{CarrierTask, Exported};
 pub use node::{Cluster, ClusterOps};
 pub use peer::{Inbound, Session};
 pub use session::{Packet, Progress};

@@ -106,7 +106,7 @@ impl<T> Group<T> {
                         .map(|other| Stop::Process(*other))
                         .chain(member.waits_for.map(Stop::Segment));
                     stack.extend(next.map(|stop| (stop, youngest.clone())));
-                    if member.listens && member.process.bell.is_parked() {
+                    if member.listens && member.process.wake_flag.is_parked() {
                         self.asking(pid).for_each(|tie| pass_on(tie, &youngest));
                     }
                 }

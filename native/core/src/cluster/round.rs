@@ -4,12 +4,12 @@
 //! until none is new. A round that does not commit only unseals, so rounds may overlap freely.
 
 use super::border::{End, Segs};
-use super::exchanges::{Part, Round, Setback};
+use super::exchanges::{Participation, Round, Setback};
 use super::frame::{Address, Frame, Id, Node, Objection, Promise, Request, Rival};
 use super::node::{ClusterOps, Stall};
 use super::peer::{Link, Session};
 use super::seal::processes;
-use super::tables::{Chore, Fate, Tables};
+use super::tables::{Deferred, Tables, TieOutcome};
 use crate::base::{Cause, SegId};
 use crate::state::Group;
 use std::collections::BTreeMap;
@@ -75,7 +75,8 @@ impl<T> Group<T> {
         let promise = self.seal(id, segs, id.node);
         let mut tables = ops.tables();
         let me = tables.me();
-        let part = Part { pids, ..Part::new(Arc::new(Link { node: me.clone(), session: Session(0) })) };
+        let part =
+            Participation { pids, ..Participation::new(Arc::new(Link { node: me.clone(), session: Session(0) })) };
         tables.parts.insert(id, part);
         let (nodes, informed, ends, read, rivals) = Default::default();
         let round = Round { seed, urgent, nodes, informed, ends, unanswered: 1, read, rivals, committed: false };
@@ -93,7 +94,7 @@ impl<T> Group<T> {
     ) -> Option<Result<(), Objection>> {
         // News of a death is asynchronous, and a promise must not outrun it.
         for check in self.open_upstream(self.tie(tie)?.seg).iter().map(|c| c.checkpoint.id).collect::<Vec<_>>() {
-            self.bury_unnoticed(ops, check);
+            self.note_unnoticed_deaths(ops, check);
         }
         let seg = self.tie(tie)?.seg;
         let segs = match self.closure(Some(request.round), seg, &self.under_open()) {
@@ -146,7 +147,7 @@ impl<T> ClusterOps<'_, T> {
         {
             let mut tables = self.tables();
             if round.node != tables.incarnation && !tables.outcomes.contains_key(&round) {
-                tables.parts.entry(round).or_insert_with(|| Part::new(from.clone())).require(&request.others);
+                tables.parts.entry(round).or_insert_with(|| Participation::new(from.clone())).require(&request.others);
                 self.keep_patrolling();
             }
         }
@@ -154,7 +155,7 @@ impl<T> ClusterOps<'_, T> {
             objection = match self.at_border(self.tied(tie), |group| group.promise(self, from, request, tie))?.flatten()
             {
                 Some(promised) => promised.err(),
-                None => (self.tables().fate(tie) != Some(Fate::Settled)).then_some(Objection::Unknown),
+                None => (self.tables().tie_outcome(tie) != Some(TieOutcome::Settled)).then_some(Objection::Unknown),
             };
             if objection.is_some() {
                 break;
@@ -309,11 +310,11 @@ impl<T> Tables<T> {
         for name in round.nodes.keys() {
             self.push(ops, name, decision.clone(), None);
         }
-        self.defer(ops, Chore::Frame(decision));
+        self.defer(ops, Deferred::Frame(decision));
         if let Some(victim) = victim {
             victim.rerun(ops, self, false);
         }
-        self.defer(ops, Chore::Setback(round.seed, setback));
+        self.defer(ops, Deferred::Setback(round.seed, setback));
     }
 
     /// A participant knows that the round has committed. Once all do, nobody can be in doubt.

@@ -108,7 +108,7 @@ impl<T> Group<T> {
             if process.dead.load(Acquire) {
                 self.lose(ops, pid);
             } else {
-                process.ring(ops.host, None);
+                process.wake(ops.host, None);
             }
         }
     }

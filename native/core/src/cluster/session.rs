@@ -2,10 +2,10 @@
 
 use super::exchanges::Setback;
 use super::frame::{self, Frame, Node, Refusal};
-use super::mail::Errand;
+use super::mail::CarrierTask;
 use super::node::{ClusterOps, Stall};
 use super::peer::{Inbound, Link, Session};
-use super::tables::Chore;
+use super::tables::Deferred;
 use crate::base::Pid;
 use std::sync::Arc;
 
@@ -96,9 +96,9 @@ impl<T> ClusterOps<'_, T> {
         Ok(())
     }
 
-    /// Does the node's chores, and handles the frames accepted from a peer. Only that peer's
-    /// carrier may name it, and it runs the `errands` before it asks for the next packet.
-    pub fn work(&self, name: &str, errands: &mut Vec<Errand<T>>) -> Progress {
+    /// Does the node's deferred work, and handles the frames accepted from a peer. Only that peer's
+    /// carrier may name it, and it runs the `tasks` before it asks for the next packet.
+    pub fn work(&self, name: &str, tasks: &mut Vec<CarrierTask<T>>) -> Progress {
         let mut tables = self.tables();
         let link = tables.link(name).cloned();
         let me = Arc::new(Link { node: tables.me(), session: Session(0) });
@@ -106,18 +106,18 @@ impl<T> ClusterOps<'_, T> {
         let mut outcome = Err(Stall::Later);
         for _ in 0..BATCH {
             let stall;
-            if let Some(chore) = tables.chores.pop_front() {
+            if let Some(work) = tables.deferred.pop_front() {
                 drop(tables);
-                stall = self.do_chore(&me, &chore, errands).err();
+                stall = self.do_deferred(&me, &work, tasks).err();
                 tables = self.tables();
                 if stall.is_some() {
-                    tables.chores.push_front(chore);
+                    tables.deferred.push_front(work);
                 }
             } else if let Some(link) = link.as_ref().filter(|link| tables.is_up(link))
                 && let Some((frame, mut body)) = tables.peers.get_mut(name).and_then(|peer| peer.inbox.pop_front())
             {
                 drop(tables);
-                stall = self.handle(link, &frame, &mut body, errands).err();
+                stall = self.handle(link, &frame, &mut body, tasks).err();
                 tables = self.tables();
                 if stall.is_some()
                     && tables.is_up(link)
@@ -134,7 +134,7 @@ impl<T> ClusterOps<'_, T> {
                 break;
             }
             // The next frame could release a later message of the same sender.
-            if matches!(errands.last(), Some(Errand::Relay(_))) {
+            if matches!(tasks.last(), Some(CarrierTask::Relay(_))) {
                 break;
             }
         }
@@ -146,12 +146,14 @@ impl<T> ClusterOps<'_, T> {
         }
     }
 
-    fn do_chore(&self, me: &Arc<Link>, chore: &Chore<T>, errands: &mut Vec<Errand<T>>) -> Result<(), Stall> {
-        match chore {
-            Chore::Frame(frame) => self.handle(me, frame, &mut None, errands),
-            Chore::Setback(seed, setback) => self.set_back(*seed, *setback),
-            Chore::WaveEnded(origin) => self.end_wave(origin),
-            Chore::Look(pid) => self.at_border(self.registry.find(*pid), |group| group.note_remote_change()).map(drop),
+    fn do_deferred(&self, me: &Arc<Link>, work: &Deferred<T>, tasks: &mut Vec<CarrierTask<T>>) -> Result<(), Stall> {
+        match work {
+            Deferred::Frame(frame) => self.handle(me, frame, &mut None, tasks),
+            Deferred::Setback(seed, setback) => self.set_back(*seed, *setback),
+            Deferred::WaveEnded(origin) => self.end_wave(origin),
+            Deferred::Look(pid) => {
+                self.at_border(self.registry.find(*pid), |group| group.note_remote_change()).map(drop)
+            }
         }
     }
 
@@ -160,14 +162,14 @@ impl<T> ClusterOps<'_, T> {
         from: &Arc<Link>,
         frame: &Frame,
         body: &mut Option<Inbound<T>>,
-        errands: &mut Vec<Errand<T>>,
+        tasks: &mut Vec<CarrierTask<T>>,
     ) -> Result<(), Stall> {
         match *frame {
             Frame::Hello { .. } => self.tables().greet(self, &from.node),
             Frame::Ping => _ = self.tables().send_on(self, from, Frame::Pong),
             Frame::Pong => {}
             Frame::Tie { tie, terms } => self.import(from, tie, terms)?,
-            Frame::Post { tie, kind, may_queue } => self.land(tie, kind, may_queue, body, errands)?,
+            Frame::Post { tie, kind, may_queue } => self.land(tie, kind, may_queue, body, tasks)?,
             Frame::Release { tie, confirm } => self.release_import(from, tie, confirm)?,
             Frame::Released { tie } => self.tables().confirm(tie),
             Frame::Kill { tie, wave, ref heirs, reader } => self.kill(from, tie, wave, heirs, reader)?,

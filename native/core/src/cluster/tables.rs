@@ -1,17 +1,17 @@
 //! What a node keeps outside any group: its peers, and the exchanges that are under way.
 
-use super::exchanges::{Fanout, Origin, Part, Round, Setback};
+use super::exchanges::{Fanout, Origin, Participation, Round, Setback};
 use super::frame::{Frame, Id, Node};
-use super::node::ClusterOps;
 use super::peer::{Link, Peer, Session};
 use crate::base::{Pid, SegId};
+use crate::group::Context;
 use crate::state::Process;
 use rustc_hash::{FxHashMap, FxHashSet};
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
 /// Work that has to wait until no group is locked.
-pub(super) enum Chore<T> {
+pub(super) enum Deferred<T> {
     /// From this node to itself.
     Frame(Frame),
     Setback(SegId, Setback),
@@ -20,7 +20,7 @@ pub(super) enum Chore<T> {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Fate {
+pub(super) enum TieOutcome {
     Settled,
     Killed { wave: Id },
 }
@@ -28,7 +28,7 @@ pub(super) enum Fate {
 /// Kept for at least one patrol. Forgetting it costs a retry, never a wrong outcome.
 #[derive(Default)]
 pub(super) struct Recent {
-    pub fates: FxHashMap<Id, Fate>,
+    pub ended_ties: FxHashMap<Id, TieOutcome>,
     /// Which probe has come along which tie.
     pub probed: FxHashSet<(Id, Id)>,
 }
@@ -37,8 +37,8 @@ pub(super) struct Tables<T> {
     pub incarnation: u64,
     serial: u64,
     pub peers: BTreeMap<String, Peer<T>>,
-    pub chores: VecDeque<Chore<T>>,
-    /// How many threads will look at `chores` again.
+    pub deferred: VecDeque<Deferred<T>>,
+    /// How many threads will look at `deferred` again.
     pub working: usize,
     /// The process at this end of each tie, and its session.
     pub ties: FxHashMap<Id, (Pid, Session)>,
@@ -47,7 +47,7 @@ pub(super) struct Tables<T> {
     /// Proxies whose released messages a worker may still be carrying.
     pub relaying: Vec<Arc<Process<T>>>,
     pub rounds: BTreeMap<Id, Round>,
-    pub parts: BTreeMap<Id, Part>,
+    pub parts: BTreeMap<Id, Participation>,
     /// What others may ask about: whether a round has committed.
     pub outcomes: BTreeMap<Id, bool>,
     /// The unanswered kills, each with the fanout that it belongs to.
@@ -66,7 +66,7 @@ impl<T> Default for Tables<T> {
             incarnation: 0,
             serial: 0,
             peers: BTreeMap::new(),
-            chores: VecDeque::new(),
+            deferred: VecDeque::new(),
             working: 0,
             ties: FxHashMap::default(),
             unconfirmed: FxHashMap::default(),
@@ -101,58 +101,58 @@ impl<T> Tables<T> {
         self.link(&link.node.name).is_some_and(|live| live.session == link.session)
     }
 
-    pub fn fate(&self, tie: Id) -> Option<Fate> {
-        self.recent.iter().find_map(|recent| recent.fates.get(&tie).copied())
+    pub fn tie_outcome(&self, tie: Id) -> Option<TieOutcome> {
+        self.recent.iter().find_map(|recent| recent.ended_ties.get(&tie).copied())
     }
 
     /// Sends to a node, which may be this one, and has it dialled if need be.
-    pub fn send(&mut self, ops: &ClusterOps<'_, T>, to: &Node, frame: Frame) {
+    pub fn send(&mut self, cx: &Context<'_, T>, to: &Node, frame: Frame) {
         if to.incarnation == self.incarnation {
-            self.defer(ops, Chore::Frame(frame));
+            self.defer(cx, Deferred::Frame(frame));
         } else {
             if !self.peers.contains_key(&to.name) {
                 self.peers.insert(to.name.clone(), Peer::default());
             }
-            self.push(ops, &to.name, frame, None);
+            self.push(cx, &to.name, frame, None);
         }
     }
 
     /// Sends in this session or not at all, and says which.
-    pub fn send_on(&mut self, ops: &ClusterOps<'_, T>, link: &Link, frame: Frame) -> bool {
+    pub fn send_on(&mut self, cx: &Context<'_, T>, link: &Link, frame: Frame) -> bool {
         let is_up = self.is_up(link);
         if is_up {
-            self.push(ops, &link.node.name, frame, None);
+            self.push(cx, &link.node.name, frame, None);
         }
         is_up
     }
 
     /// Leaves the frame for the next packet or patrol. It is dropped if there is no session.
-    pub fn send_lazily(&mut self, ops: &ClusterOps<'_, T>, name: &str, frame: Frame) {
+    pub fn send_lazily(&mut self, cx: &Context<'_, T>, name: &str, frame: Frame) {
         if let Some(peer) = self.peers.get_mut(name).filter(|peer| peer.link.is_some()) {
             peer.outbox.push_back((frame, None));
-            ops.keep_patrolling();
+            cx.keep_patrolling();
         }
     }
 
-    pub fn push(&mut self, ops: &ClusterOps<'_, T>, name: &str, frame: Frame, body: Option<T>) {
+    pub fn push(&mut self, cx: &Context<'_, T>, name: &str, frame: Frame, body: Option<T>) {
         if let Some(peer) = self.peers.get_mut(name) {
             peer.outbox.push_back((frame, body));
-            peer.summon(ops.host, name);
+            peer.summon(cx.host, name);
         }
     }
 
-    pub fn defer(&mut self, ops: &ClusterOps<'_, T>, chore: Chore<T>) {
-        self.chores.push_back(chore);
-        if self.working == 0 && self.chores.len() == 1 {
-            ops.host.summon_carrier(None, "");
+    pub fn defer(&mut self, cx: &Context<'_, T>, work: Deferred<T>) {
+        self.deferred.push_back(work);
+        if self.working == 0 && self.deferred.len() == 1 {
+            cx.host.summon_carrier(None, "");
         }
     }
 
     /// Whether the patrol has anything to do here.
     pub fn is_busy(&self) -> bool {
         !self.parts.is_empty()
-            || !self.chores.is_empty()
-            || self.recent.iter().any(|recent| !recent.fates.is_empty() || !recent.probed.is_empty())
+            || !self.deferred.is_empty()
+            || self.recent.iter().any(|recent| !recent.ended_ties.is_empty() || !recent.probed.is_empty())
             || self.peers.values().any(|peer| !peer.outbox.is_empty())
     }
 }

@@ -3,7 +3,7 @@
 use super::border::{Border, End};
 use super::frame::{Frame, Id};
 use super::node::{Cluster, ClusterOps};
-use super::tables::{Chore, Fate};
+use super::tables::{Deferred, TieOutcome};
 use crate::base::{Cause, CheckId, Pid, SegId};
 use crate::group::{Context, Protocol, Undo};
 use crate::state::Group;
@@ -46,7 +46,7 @@ impl<T> ClusterOps<'_, T> {
             peer.summoned &= peer.carrier.is_some();
             peer.summon(self.host, name);
         }
-        if !tables.chores.is_empty() {
+        if !tables.deferred.is_empty() {
             self.host.summon_carrier(None, "");
         }
         drop((tables, forgotten));
@@ -79,7 +79,7 @@ impl<T> Group<T> {
             }
             if self.is_large() && !ops.host.may_block() {
                 if let Some(pid) = self.segs.keys().next().map(|seg| seg.pid) {
-                    ops.tables().defer(ops, Chore::Look(pid));
+                    ops.tables().defer(ops, Deferred::Look(pid));
                 }
             } else if !self.apply_failure(ops) {
                 self.start_rounds(ops);
@@ -102,12 +102,12 @@ impl<T> Group<T> {
         let Some(border) = Border::behind(remote) else { return };
         border.seals.retain(|_, seal| seal.segs.iter().any(|seg| segs.contains_key(seg)));
         border.seeds.retain(|seed, _| segs.contains_key(seed));
-        border.ghosts.retain(|ghost| segs.contains_key(&ghost.seg));
+        border.placeholders.retain(|placeholder| segs.contains_key(&placeholder.seg));
         let stable: Vec<Id> =
             border.ties.iter().filter(|(_, tie)| !segs.contains_key(&tie.seg)).map(|(id, _)| *id).collect();
         for id in stable {
             let mut tables = ops.tables();
-            let Some(tie) = border.remove(ops, &mut tables, id, Fate::Settled) else { continue };
+            let Some(tie) = border.remove(ops, &mut tables, id, TieOutcome::Settled) else { continue };
             let Some(process) = members.get(&tie.seg.pid).map(|member| &member.process) else { continue };
             match &tie.end {
                 End::Import(_) if process.is_relaying() => tables.relaying.push(process.clone()),

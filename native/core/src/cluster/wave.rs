@@ -1,15 +1,15 @@
 //! Waves: a rollback on its way along ties, acknowledged hop by hop back to its owner.
 //!
 //! An owner that carries on keeps the dependencies of what it has seen, but those of a proxy are
-//! known only to its exporter. So the owner depends on a *ghost*, which this one wave cannot undo:
+//! known only to its exporter. So the owner depends on a *placeholder*, which this one wave cannot undo:
 //! each kill names the dead segment's live sources, its *heirs*, and they take its place.
 
-use super::border::{Ghost, Incoming, Segs, Tie};
+use super::border::{Incoming, Placeholder, Segs, Tie};
 use super::exchanges::{Fanout, Origin, Sequel};
 use super::frame::{Frame, Heir, Id, Wave};
 use super::node::{ClusterOps, Stall, if_there};
 use super::peer::Link;
-use super::tables::{Chore, Fate, Tables};
+use super::tables::{Deferred, Tables, TieOutcome};
 use crate::base::{Cause, Mode, Pid, SegId, Status};
 use crate::group::Undo;
 use crate::state::{Direction, Group, Member, RemoteTies, Through};
@@ -18,11 +18,11 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::AcqRel;
 
-/// A wave that has not run out of heirs by then undoes the ghost, and its owner is run again.
+/// A wave that has not run out of heirs by then undoes the placeholder, and its owner is run again.
 const REACH: u8 = u8::MAX;
 
 impl<T> Group<T> {
-    /// Passes on a rollback. What an owner that carries on keeps depending on becomes a ghost.
+    /// Passes on a rollback. What an owner that carries on keeps depending on becomes a placeholder.
     pub(super) fn undo_abroad(&mut self, ops: &ClusterOps<'_, T>, undo: Undo<'_>) {
         let Undo { start, cause, mode, dead, sources, reader } = undo;
         self.void_seals(dead);
@@ -32,18 +32,18 @@ impl<T> Group<T> {
         let mut wave = incoming
             .as_ref()
             .map_or_else(|| Wave { id: ops.tables().fresh(), cause, reach: 0, void: false }, |i| i.wave);
-        let mut ghost = None;
+        let mut placeholder = None;
         if let Some(sources) = sources.filter(|sources| leaves && !sources.is_empty()) {
-            ghost = self.raise_ghost(ops, wave.id, start, dead, mode);
-            *sources = ghost.into_iter().collect();
+            placeholder = self.open_placeholder(ops, wave.id, start, dead, mode);
+            *sources = placeholder.into_iter().collect();
             wave.reach = REACH;
         }
 
         // Newest first, since a proxy dies with the one before it and would lose its heirs.
         let dying: Vec<Id> = self.ties().rev().filter(|(_, tie)| dead.contains(&tie.seg)).map(|(id, _)| id).collect();
         let mut tables = ops.tables();
-        let fate = Fate::Killed { wave: wave.id };
-        tables.recent[0].fates.extend(dying.iter().map(|id| (*id, fate)));
+        let outcome = TieOutcome::Killed { wave: wave.id };
+        tables.recent[0].ended_ties.extend(dying.iter().map(|id| (*id, outcome)));
         let fanout = tables.fresh();
         let mut unanswered = 0;
         for &id in &dying {
@@ -52,10 +52,10 @@ impl<T> Group<T> {
             };
             let (seg, link) = (tie.seg, tie.link.clone());
             let mut heirs = Vec::new();
-            // The ghost has the sources of the owner's own segments already.
-            if wave.reach > 1 && (ghost.is_none() || seg.pid != owner) {
+            // The placeholder has the sources of the owner's own segments already.
+            if wave.reach > 1 && (placeholder.is_none() || seg.pid != owner) {
                 for (source, tainted) in self.heirs(seg, dead, owner) {
-                    if !self.is_spent(source, &tables, fate) {
+                    if !self.is_spent(source, &tables, outcome) {
                         heirs.push(Heir { tie: self.heir_tie(ops, &mut tables, source, &link), tainted });
                     }
                 }
@@ -68,14 +68,14 @@ impl<T> Group<T> {
             unanswered += 1;
         }
         if let Some(border) = self.border_mut() {
-            dying.into_iter().for_each(|id| drop(border.remove(ops, &mut tables, id, fate)));
+            dying.into_iter().for_each(|id| drop(border.remove(ops, &mut tables, id, outcome)));
         }
         let sequel = match (incoming, self.members.get_mut(&owner)) {
             (Some(incoming), _) => Sequel::Answer(incoming.link, incoming.tie),
             (None, Some(member)) if leaves => {
                 member.process.hooks.fetch_add(1, AcqRel);
                 member.rewind.iter_mut().for_each(|rewind| rewind.changed.push(Pid::proxy(0)));
-                Sequel::End(Origin { owner: member.process.clone(), ghost })
+                Sequel::End(Origin { owner: member.process.clone(), placeholder })
             }
             (None, _) => return,
         };
@@ -137,20 +137,24 @@ impl<T> Group<T> {
     fn is_tainted(&self, source: SegId, head: SegId) -> bool {
         self.border().is_some_and(|border| {
             border.tainted.contains(&source)
-                || border.ghosts.iter().any(|ghost| ghost.seg == head && ghost.tainted.contains(&source))
+                || border
+                    .placeholders
+                    .iter()
+                    .any(|placeholder| placeholder.seg == head && placeholder.tainted.contains(&source))
         })
     }
 
     /// Whether it stands for an export of this node that the wave has killed. Passing it on would
     /// have the wave chase it round a cycle.
-    fn is_spent(&self, source: SegId, tables: &Tables<T>, fate: Fate) -> bool {
+    fn is_spent(&self, source: SegId, tables: &Tables<T>, outcome: TieOutcome) -> bool {
         let import = self.border().and_then(|border| border.import_at(source));
         import.is_some_and(|(_, import)| {
-            import.terms.identity.node == tables.incarnation && tables.fate(import.terms.identity) == Some(fate)
+            import.terms.identity.node == tables.incarnation
+                && tables.tie_outcome(import.terms.identity) == Some(outcome)
         })
     }
 
-    fn raise_ghost(
+    fn open_placeholder(
         &mut self,
         ops: &ClusterOps<'_, T>,
         wave: Id,
@@ -168,42 +172,47 @@ impl<T> Group<T> {
         self.members.insert(pid, Box::new(Member::new(process)));
         self.touch(pid);
         let seg = self.start_proxy(ops, pid, false)?;
-        let mut ghost =
-            Ghost { wave, seg, tainted: Vec::new(), void, reports: mode == Mode::Report && self.is_resumable(start) };
+        let mut placeholder = Placeholder {
+            wave,
+            seg,
+            tainted: Vec::new(),
+            void,
+            reports: mode == Mode::Report && self.is_resumable(start),
+        };
         for (source, tainted) in heirs {
             self.link(source, seg, true);
             if tainted && before.is_none_or(|before| !self.is_covered(source, before)) {
-                ghost.tainted.push(source);
+                placeholder.tainted.push(source);
             }
         }
-        self.border_mut()?.ghosts.push(ghost);
+        self.border_mut()?.placeholders.push(placeholder);
         Some(seg)
     }
 
-    /// Takes the wave's ghost out of the way of the rollback from `proxy`.
-    fn spare_ghost(&mut self, wave: Wave, proxy: SegId) -> Option<()> {
-        let index = self.border()?.ghosts.iter().position(|ghost| ghost.wave == wave.id)?;
-        let seg = self.border()?.ghosts[index].seg;
-        let dead = self.condemn(proxy, Mode::Resume);
+    /// Takes the wave's placeholder out of the way of the rollback from `proxy`.
+    fn reroute_placeholder(&mut self, wave: Wave, proxy: SegId) -> Option<()> {
+        let index = self.border()?.placeholders.iter().position(|placeholder| placeholder.wave == wave.id)?;
+        let seg = self.border()?.placeholders[index].seg;
+        let dead = self.undone_with(proxy, Mode::Resume);
         let heirs = dead.contains(&seg).then(|| self.heirs(seg, &dead, proxy.pid))?;
         let void = self.rests_on_void(seg, &dead, proxy, wave.void);
-        self.border_mut()?.ghosts[index].void |= void;
+        self.border_mut()?.placeholders[index].void |= void;
         for edge in std::mem::take(&mut self.segs.get_mut(&seg)?.ins) {
             if let Some(tail) = self.segs.get_mut(&edge.seg) {
                 tail.outs.retain(|out| out.seg != seg);
             }
         }
         heirs.keys().for_each(|source| self.link(*source, seg, true));
-        let tainted = &mut self.border_mut()?.ghosts[index].tainted;
+        let tainted = &mut self.border_mut()?.placeholders[index].tainted;
         tainted.retain(|source| !dead.contains(source) && !heirs.contains_key(source));
         tainted.extend(heirs.into_iter().filter(|(_, tainted)| *tainted).map(|(source, _)| source));
         Some(())
     }
 
-    fn lay_ghost(&mut self, ops: &ClusterOps<'_, T>, seg: SegId) -> Option<()> {
-        let ghosts = &mut self.border_mut()?.ghosts;
-        let ghost = ghosts.swap_remove(ghosts.iter().position(|ghost| ghost.seg == seg)?);
-        if ghost.reports && (ghost.void || !ghost.tainted.is_empty()) {
+    fn close_placeholder(&mut self, ops: &ClusterOps<'_, T>, seg: SegId) -> Option<()> {
+        let placeholders = &mut self.border_mut()?.placeholders;
+        let placeholder = placeholders.swap_remove(placeholders.iter().position(|placeholder| placeholder.seg == seg)?);
+        if placeholder.reports && (placeholder.void || !placeholder.tainted.is_empty()) {
             self.undo_from(ops, seg, Cause::Dependency, Mode::Resume);
             return Some(());
         }
@@ -242,7 +251,7 @@ impl<T> ClusterOps<'_, T> {
                 group.link(source, seg, true);
             }
             if wave.reach > 0 {
-                group.spare_ghost(wave, seg);
+                group.reroute_placeholder(wave, seg);
             }
             let reader = reader.and_then(|reader| group.original(reader));
             group.border_mut()?.incoming = Some(Incoming { wave, link: from.clone(), tie: id, reader });
@@ -257,11 +266,11 @@ impl<T> ClusterOps<'_, T> {
     }
 
     pub(super) fn end_wave(&self, origin: &Origin<T>) -> Result<(), Stall> {
-        if let Some(ghost) = origin.ghost {
-            self.at_border(self.registry.find(ghost.pid), |group| group.lay_ghost(self, ghost))?;
+        if let Some(placeholder) = origin.placeholder {
+            self.at_border(self.registry.find(placeholder.pid), |group| group.close_placeholder(self, placeholder))?;
         }
         origin.owner.hooks.fetch_sub(1, AcqRel);
-        origin.owner.ring(self.host, None);
+        origin.owner.wake(self.host, None);
         Ok(())
     }
 }
@@ -280,7 +289,7 @@ impl<T> Tables<T> {
         match fanout.sequel {
             _ if fanout.unanswered > 0 => drop(self.fanouts.insert(id, fanout)),
             Sequel::Answer(link, tie) => _ = self.send_on(ops, &link, Frame::Killed { tie }),
-            Sequel::End(origin) => self.defer(ops, Chore::WaveEnded(origin)),
+            Sequel::End(origin) => self.defer(ops, Deferred::WaveEnded(origin)),
         }
     }
 }

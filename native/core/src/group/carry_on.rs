@@ -7,14 +7,14 @@ use rustc_hash::FxHashSet;
 use smallvec::SmallVec;
 
 /// What an owner that carries on keeps of its undone segments.
-pub(super) struct Legacy {
+pub(super) struct Retained {
     pub sources: Vec<SegId>,
     pub commits: Vec<CheckId>,
     pub tainted: bool,
 }
 
 impl<T> Group<T> {
-    pub(super) fn legacy(&self, start: SegId, dead: &FxHashSet<SegId>, mode: Mode) -> Legacy {
+    pub(super) fn retained_by_owner(&self, start: SegId, dead: &FxHashSet<SegId>, mode: Mode) -> Retained {
         let own =
             self.members.get(&start.pid).into_iter().flat_map(|m| m.segs.iter().rev().take_while(|seg| **seg >= start));
         let commits =
@@ -22,21 +22,21 @@ impl<T> Group<T> {
                 Step::Commit(check) if self.checks.get(&check).is_some_and(|check| check.start < start) => Some(check),
                 _ => None,
             });
-        let mut legacy = Legacy { sources: Vec::new(), commits: commits.collect(), tainted: false };
+        let mut retained = Retained { sources: Vec::new(), commits: commits.collect(), tainted: false };
         if mode != Mode::Abandon {
             let before = self.members.get(&start.pid).and_then(|member| member.before(start));
             let is_foreign = |seg| before.is_none_or(|before| !self.is_covered(seg, before));
             let seen = self.reach_within(self.top(start.pid), Direction::Up, Through::Causal, |head, edge| {
                 let undone = dead.contains(&edge.seg);
                 if !undone && edge.seg.pid != start.pid && self.segs.contains_key(&edge.seg) {
-                    legacy.sources.push(edge.seg);
-                    legacy.tainted |= is_foreign(edge.seg) && head.pid != start.pid && head.pid != edge.seg.pid;
+                    retained.sources.push(edge.seg);
+                    retained.tainted |= is_foreign(edge.seg) && head.pid != start.pid && head.pid != edge.seg.pid;
                 }
                 undone
             });
             // Another checkpoint may be undone whole, and leave nothing of it to depend on: by a join, or
             // because it is nested in one that has seen the owner's steps.
-            legacy.tainted |= seen.iter().any(|id| {
+            retained.tainted |= seen.iter().any(|id| {
                 let began_apart =
                     || self.members.get(&id.pid).and_then(|m| m.before(*id)).is_none_or(|b| !dead.contains(&b));
                 let is_nested = || {
@@ -47,29 +47,29 @@ impl<T> Group<T> {
                 id.pid != start.pid && self.check_at(*id).is_some() && (began_apart() || is_nested())
             });
         }
-        legacy
+        retained
     }
 
     /// Gives the owner's dependencies and commits a segment to live in. If a dependency is undone,
     /// the owner goes back to the check after all.
-    pub(super) fn bequeath(
+    pub(super) fn keep_dependencies(
         &mut self,
         cx: &Context<'_, T>,
         owner: Pid,
-        legacy: Legacy,
+        retained: Retained,
         (point, resumable): (Point, bool),
         suspects: &mut SmallVec<[SegId; 8]>,
     ) {
         let top = self.top(owner);
-        let uncovered = legacy.sources.iter().find(|source| top.is_none_or(|top| !self.is_covered(**source, top)));
+        let uncovered = retained.sources.iter().find(|source| top.is_none_or(|top| !self.is_covered(**source, top)));
         if resumable && let Some(&source) = uncovered {
             self.keep_point(owner, Origin::Forced, source, (point, resumable), suspects);
         }
         let Some(top) = self.top(owner) else { return };
-        for source in legacy.sources {
+        for source in retained.sources {
             self.join(source, top);
         }
-        for check in legacy.commits {
+        for check in retained.commits {
             self.log_commit(cx, top, check);
         }
     }

@@ -53,8 +53,8 @@ impl<T> Context<'_, T> {
 
     /// Puts the process on the janitor's list.
     pub(crate) fn look_after(&self, process: &Arc<Process<T>>) {
-        if !process.untidy.load(Acquire) && !process.untidy.swap(true, AcqRel) {
-            self.registry.untidy.lock().push(process.clone());
+        if !process.unwoken.load(Acquire) && !process.unwoken.swap(true, AcqRel) {
+            self.registry.unwoken.lock().push(process.clone());
             self.keep_patrolling();
         }
     }

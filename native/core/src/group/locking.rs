@@ -74,9 +74,9 @@ impl<T> Context<'_, T> {
 
     /// A group that nothing else points to has no members, but still has its allocations.
     fn empty_group(process: &Process<T>) -> Shared<T> {
-        let mut spare = process.spare.lock();
-        spare.take_if(|spare| Arc::strong_count(spare) > 1);
-        spare.get_or_insert_default().clone()
+        let mut last_group = process.last_group.lock();
+        last_group.take_if(|last_group| Arc::strong_count(last_group) > 1);
+        last_group.get_or_insert_default().clone()
     }
 
     /// False if the process has joined another group meanwhile.
@@ -95,7 +95,7 @@ impl<T> Context<'_, T> {
             }
         }
         let mut member = Box::new(Member::new(process.clone()));
-        (member.segs, member.inbox) = group.spares.containers();
+        (member.segs, member.inbox) = group.pool.containers();
         group.members.insert(process.pid, member);
         group.touch(process.pid);
         true
@@ -151,7 +151,7 @@ impl<T> Group<T> {
         if member.is_idle() {
             self.unblock(pid);
             if let Some(mut member) = self.members.remove(&pid) {
-                self.spares.keep_containers(&mut member.segs, &mut member.inbox);
+                self.pool.keep_containers(&mut member.segs, &mut member.inbox);
                 *member.process.group.lock() = None;
                 if dead {
                     // A proxy may have joined another group already.

@@ -9,16 +9,16 @@ use std::sync::atomic::Ordering::{Acquire, Release};
 
 impl<T> Group<T> {
     /// News of a death is asynchronous, and a commit must not outrun it.
-    pub fn bury_unnoticed(&mut self, cx: &Context<'_, T>, id: CheckId) {
+    pub fn note_unnoticed_deaths(&mut self, cx: &Context<'_, T>, id: CheckId) {
         let Some(check) = self.checks.get(&id) else { return };
         let pids = check.witnessed.iter().map(|seg| seg.pid).filter(|pid| *pid != check.start.pid && !pid.is_proxy());
         let dead: Vec<Pid> = pids.filter(|pid| !cx.host.alive(*pid)).collect();
         for pid in dead {
-            self.bury(cx, pid);
+            self.note_death(cx, pid);
         }
     }
 
-    pub fn bury(&mut self, cx: &Context<'_, T>, pid: Pid) {
+    pub fn note_death(&mut self, cx: &Context<'_, T>, pid: Pid) {
         let Some(member) = self.members.get(&pid).filter(|member| !member.process.dead.load(Acquire)) else { return };
         member.process.dead.store(true, Release);
         self.unblock(pid);

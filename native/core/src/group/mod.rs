@@ -20,3 +20,4 @@ pub use context::Context;
 pub(crate) use context::{Protocol, Undo};
 pub use mail::Posted;
 pub(crate) use mail::Showing;
+pub(crate) use setbacks::{CROWD, SETBACKS};

@@ -1,14 +1,13 @@
 //! Counting how often a transaction is taken back in a crowd, and sending it to wait in a line.
 
-use super::context::Context;
-use crate::base::{Cause, Pid, SegId};
+use crate::base::{Pid, SegId};
 use crate::state::{Check, Group, Role};
 use rustc_hash::FxHashSet;
 
 /// So many checkpoints in one group are a crowd.
-const CROWD: usize = 12;
+pub(crate) const CROWD: usize = 12;
 /// How often a transaction may be taken back in a crowd before it has to wait in line.
-const SETBACKS: u64 = 3;
+pub(crate) const SETBACKS: u64 = 3;
 
 impl<T> Check<T> {
     fn has_lost_often(&self) -> bool {
@@ -34,30 +33,14 @@ impl<T> Group<T> {
         }
     }
 
-    /// Sends those who have lost often to the line, but for the oldest.
-    pub fn thin_crowd(&mut self, cx: &Context<'_, T>) {
-        if self.checks.len() < CROWD {
-            return;
-        }
-        let transactions = self.members.keys().filter_map(|pid| self.first_transaction(*pid));
-        let losers = transactions.filter(|check| check.checkpoint.is_open() && check.setbacks >= SETBACKS);
-        let mut losers: Vec<_> = losers.map(|check| (check.checkpoint.age(), check.checkpoint.clone())).collect();
-        losers.sort_unstable_by_key(|(age, _)| *age);
-        let key = self.first_server();
-        for (age, checkpoint) in losers.into_iter().skip(1).rev().filter(|(_, checkpoint)| checkpoint.is_open()) {
-            *checkpoint.owner.line.lock() = key.map(|key| (key, age));
-            self.fail(cx, checkpoint.id, Cause::Dependency);
-        }
-    }
-
     /// The transaction that the history of the process begins with, if that can be re-run.
-    fn first_transaction(&self, pid: Pid) -> Option<&Check<T>> {
+    pub fn first_transaction(&self, pid: Pid) -> Option<&Check<T>> {
         let start = *self.members.get(&pid)?.segs.front()?;
         self.check_at(start).filter(|check| check.checkpoint.options.transaction && self.is_resumable(start))
     }
 
     /// Servers outlast their clients, so the losers of one crowd mostly agree on this one.
-    fn first_server(&self) -> Option<Pid> {
+    pub fn first_server(&self) -> Option<Pid> {
         let members = self.members.iter().filter(|(pid, _)| !pid.is_proxy());
         members.min_by_key(|(pid, member)| (member.process.role() != Role::Server, **pid)).map(|(pid, _)| *pid)
     }

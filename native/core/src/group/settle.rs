@@ -98,7 +98,7 @@ impl<T> Group<T> {
                     _ => {}
                 }
             }
-            self.spares.keep_events(seg.events);
+            self.pool.keep_events(seg.events);
         }
         if !mail.is_empty() {
             self.release(cx, mail);
@@ -195,7 +195,7 @@ impl<T> Group<T> {
         self.touch(pid);
         let Some(process) = self.members.get(&pid).map(|member| &member.process) else { return };
         if urgent {
-            process.ring(cx.host, None);
+            process.wake(cx.host, None);
         } else {
             process.set_news(true);
             cx.look_after(process);
@@ -207,7 +207,7 @@ impl<T> Group<T> {
             for pid in self.touched.clone() {
                 let Some(member) = self.members.get(&pid) else { continue };
                 if member.waits_for.is_some_and(|seg| !self.segs.contains_key(&seg)) {
-                    member.process.ring(cx.host, None);
+                    member.process.wake(cx.host, None);
                     self.unblock(pid);
                 }
             }

@@ -45,7 +45,7 @@ impl<T> Group<T> {
     pub fn answer_tracked(&mut self, from: SegId, id: CallId) -> Option<SegId> {
         let caller = self.tracked.get(&id).map(|call| call.from).filter(|caller| !self.is_sealed(*caller))?;
         self.tracked.get_mut(&id)?.is_answered = true;
-        if self.members.get(&caller.pid).is_some_and(|member| !member.process.bell.is_parked()) {
+        if self.members.get(&caller.pid).is_some_and(|member| !member.process.wake_flag.is_parked()) {
             self.unblock(caller.pid);
         }
         self.join(from, caller);

@@ -8,7 +8,7 @@ use smallvec::SmallVec;
 use std::sync::atomic::Ordering::Release;
 
 /// What is left to do for the events of undone segments.
-struct Fallout<T> {
+struct Cleanup<T> {
     hooks: Vec<(u64, Pid, T)>,
     left_behind: Vec<T>,
     reopened: Vec<CheckId>,
@@ -38,8 +38,8 @@ impl<T> Group<T> {
 
     pub fn undo_from(&mut self, cx: &Context<'_, T>, start: SegId, mut cause: Cause, mut mode: Mode) {
         let owner = start.pid;
-        let dead = self.condemn(start, mode);
-        let mut legacy = None;
+        let dead = self.undone_with(start, mode);
+        let mut retained = None;
         if self.earliest(owner, &dead) != Some(start) {
             // A join has turned the rollback against the owner's earlier steps.
             mode = Mode::Resume;
@@ -47,12 +47,12 @@ impl<T> Group<T> {
                 cause = Cause::Deadlock;
             }
         } else if mode != Mode::Resume {
-            legacy = Some(self.legacy(start, &dead, mode));
+            retained = Some(self.retained_by_owner(start, &dead, mode));
             // What the owner has seen of other nodes is judged once they have answered.
-            let is_deferred = legacy.as_ref().is_some_and(|l| !l.sources.is_empty())
+            let is_deferred = retained.as_ref().is_some_and(|l| !l.sources.is_empty())
                 && self.remote.as_ref().is_some_and(|remote| remote.has_exports_in(&dead));
             let judges = mode == Mode::Report && self.is_resumable(start) && !is_deferred;
-            if judges && legacy.take_if(|legacy| legacy.tainted).is_some() {
+            if judges && retained.take_if(|retained| retained.tainted).is_some() {
                 (cause, mode) = (Cause::Dependency, Mode::Resume);
             }
         }
@@ -81,7 +81,7 @@ impl<T> Group<T> {
             self.note_reader(reader, pids.iter().copied());
         }
         if self.remote.is_some() {
-            let sources = legacy.as_mut().map(|legacy| &mut legacy.sources);
+            let sources = retained.as_mut().map(|retained| &mut retained.sources);
             cx.protocol.before_undo(cx, self, Undo { start, cause, mode, dead: &dead, sources, reader });
         }
 
@@ -90,7 +90,7 @@ impl<T> Group<T> {
         for witness in witnesses {
             self.suspect(witness, &mut suspects);
         }
-        let mut fallout = Fallout { hooks: Vec::new(), left_behind: Vec::new(), reopened: Vec::new() };
+        let mut cleanup = Cleanup { hooks: Vec::new(), left_behind: Vec::new(), reopened: Vec::new() };
         for &pid in &pids {
             while let Some(last) = self.members.get_mut(&pid).and_then(|m| m.pop_if_in(&dead)) {
                 let Some(seg) = self.remove_segment(cx, last, true) else { continue };
@@ -101,7 +101,7 @@ impl<T> Group<T> {
                     self.close(cx, check, Status::RolledBack(if pid == owner { cause } else { Cause::Dependency }));
                 }
                 let (origin, place) = (seg.origin, (seg.point, seg.resumable));
-                self.reverse(cx, last, *seg, &dead, &mut fallout);
+                self.reverse(cx, last, *seg, &dead, &mut cleanup);
                 // A join can undo a child's first steps and not its spawn, on which it still depends.
                 if let Origin::Spawn(parent) = origin
                     && !dead.contains(&parent)
@@ -111,8 +111,8 @@ impl<T> Group<T> {
             }
         }
 
-        let standing = legacy.as_ref().map_or(&[][..], |legacy| &legacy.commits);
-        for check in fallout.reopened.iter().filter(|check| !standing.contains(check)) {
+        let standing = retained.as_ref().map_or(&[][..], |retained| &retained.commits);
+        for check in cleanup.reopened.iter().filter(|check| !standing.contains(check)) {
             self.reopen(*check);
         }
         if let Some(rewind) = self.members.get_mut(&owner).and_then(|member| member.rewind.as_mut()) {
@@ -120,14 +120,14 @@ impl<T> Group<T> {
             rewind.vanished.extend(&vanished);
             rewind.changed.extend(changed);
         }
-        if let (Some(legacy), Some(place)) = (legacy, place) {
-            self.bequeath(cx, owner, legacy, place, &mut suspects);
+        if let (Some(retained), Some(place)) = (retained, place) {
+            self.keep_dependencies(cx, owner, retained, place, &mut suspects);
         }
 
-        fallout.hooks.sort_unstable_by_key(|(time, ..)| std::cmp::Reverse(*time));
-        self.run_hooks(cx, fallout.hooks);
-        if !fallout.left_behind.is_empty() {
-            cx.enqueue(owner, Work::LeftBehind(fallout.left_behind), Vec::new());
+        cleanup.hooks.sort_unstable_by_key(|(time, ..)| std::cmp::Reverse(*time));
+        self.run_hooks(cx, cleanup.hooks);
+        if !cleanup.left_behind.is_empty() {
+            cx.enqueue(owner, Work::LeftBehind(cleanup.left_behind), Vec::new());
         }
         if !vanished.is_empty() {
             cx.enqueue(owner, Work::Reap(vanished), Vec::new());
@@ -140,7 +140,7 @@ impl<T> Group<T> {
     }
 
     /// Everything that depends on `start`, widened to places that processes can go back to.
-    pub fn condemn(&self, start: SegId, mode: Mode) -> FxHashSet<SegId> {
+    pub fn undone_with(&self, start: SegId, mode: Mode) -> FxHashSet<SegId> {
         let mut dead = FxHashSet::default();
         let mut stack = vec![start];
         while let Some(id) = stack.pop() {
@@ -234,7 +234,7 @@ impl<T> Group<T> {
         id: SegId,
         seg: Segment<T>,
         dead: &FxHashSet<SegId>,
-        out: &mut Fallout<T>,
+        out: &mut Cleanup<T>,
     ) {
         if let Some(undone) = &seg.undone {
             undone.store(true, Release);
@@ -281,15 +281,15 @@ impl<T> Group<T> {
         }
     }
 
-    fn alert(&mut self, cx: &Context<'_, T>, pid: Pid, ring: bool) {
+    fn alert(&mut self, cx: &Context<'_, T>, pid: Pid, wake: bool) {
         self.unblock(pid);
         self.touch(pid);
         let Some(member) = self.members.get_mut(&pid) else { return };
         cx.look_after(&member.process);
         member.ended = None;
         member.asked.clear();
-        if ring {
-            member.process.ring(cx.host, None);
+        if wake {
+            member.process.wake(cx.host, None);
         } else {
             member.process.set_news(true);
         }

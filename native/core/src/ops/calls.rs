@@ -37,7 +37,7 @@ impl<T> Ops<'_, T> {
                 return Ok((posted, false));
             }
             group.block_on(self, process.pid, smallvec::smallvec![to], None);
-            Ok((posted, process.bell.park_on(true, key)))
+            Ok((posted, process.wake_flag.park_on(true, key)))
         })
     }
 
@@ -59,7 +59,7 @@ impl<T> Ops<'_, T> {
             let Some((caller, top)) = caller.and_then(|caller| Some((caller.process.clone(), caller.top()?))) else {
                 return Ok(false);
             };
-            Ok(caller.bell.hand_over(is_call, || {
+            Ok(caller.wake_flag.hand_over(is_call, || {
                 let id = PostId(caller.next_serial());
                 group.unblock(to);
                 if let Some(member) = group.members.get_mut(&to) {

@@ -58,7 +58,7 @@ impl<T> Ops<'_, T> {
             if checkpoint.is_overdue() {
                 group.fail(self, id, Cause::Timeout);
             }
-            group.bury_unnoticed(self, id);
+            group.note_unnoticed_deaths(self, id);
             if checkpoint.options.serializable && group.checks.len() > 1 {
                 group.enter(self, process.pid)?;
                 group.serialize(self, id);

@@ -7,7 +7,9 @@
 
 use super::engine::Ops;
 use super::lines::Line;
-use crate::state::{Checkpoint, Process};
+use crate::base::Cause;
+use crate::group::{CROWD, Context, SETBACKS};
+use crate::state::{Checkpoint, Group, Process};
 use std::sync::Arc;
 
 impl<T> Ops<'_, T> {
@@ -36,5 +38,23 @@ impl<T> Ops<'_, T> {
         let mut lines = self.engine.lines.lock();
         lines.retain(|_, line| line.tidy(self.host));
         !lines.is_empty()
+    }
+}
+
+impl<T> Group<T> {
+    /// Sends those who have lost often to the line, but for the oldest.
+    pub(super) fn thin_crowd(&mut self, cx: &Context<'_, T>) {
+        if self.checks.len() < CROWD {
+            return;
+        }
+        let transactions = self.members.keys().filter_map(|pid| self.first_transaction(*pid));
+        let losers = transactions.filter(|check| check.checkpoint.is_open() && check.setbacks >= SETBACKS);
+        let mut losers: Vec<_> = losers.map(|check| (check.checkpoint.age(), check.checkpoint.clone())).collect();
+        losers.sort_unstable_by_key(|(age, _)| *age);
+        let key = self.first_server();
+        for (age, checkpoint) in losers.into_iter().skip(1).rev().filter(|(_, checkpoint)| checkpoint.is_open()) {
+            *checkpoint.owner.line.lock() = key.map(|key| (key, age));
+            self.fail(cx, checkpoint.id, Cause::Dependency);
+        }
     }
 }

@@ -10,7 +10,7 @@ impl<T> Ops<'_, T> {
     }
 
     /// The process is making a change that it has to undo or finish itself, so it is woken as soon
-    /// as the fate of its present step is known. If other processes can see the change, it is `shared`.
+    /// as its present step is stable or undone. If other processes can see the change, it is `shared`.
     pub fn effect(&self, process: &Process<T>, shared: bool) -> Result<(), Error> {
         self.in_group(process, |group| {
             let top = group.enter_speculative(self, process.pid)?;

@@ -153,7 +153,7 @@ impl<T> Ops<'_, T> {
         process.watched.store(false, Release);
         let result = self.in_group(&process, |group| {
             self.afford(|| group.is_large() && group.top(pid).is_some())?;
-            group.bury(self, pid);
+            group.note_death(self, pid);
             Ok(())
         });
         match result {

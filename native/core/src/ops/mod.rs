@@ -29,5 +29,5 @@ pub use engine::{Engine, Ops};
 pub use inspect::{Happening, HistoryEvent, Info};
 pub use mail::{Intent, Place, Taken};
 pub use news::{Item, News};
-pub use timers::{Deed, Deputy};
+pub use timers::{LateStep, SegmentRef};
 pub use waits::Blocked;

@@ -38,7 +38,7 @@ impl<T> Ops<'_, T> {
 
     /// `copy` turns the body of each fresh post into the caller's own.
     pub fn sync<B>(&self, process: &Process<T>, mut copy: impl FnMut(&T) -> B) -> Result<News<T, B>, Error> {
-        // Cleared first, so that whatever happens from here on rings again.
+        // Cleared first, so that whatever happens from here on wakes it again.
         process.set_news(false);
         let pid = process.pid;
         let news = self.in_group(process, |group| {

@@ -34,16 +34,16 @@ impl<T> Ops<'_, T> {
         self.cluster().patrol();
         let has_stamps = self.patrol_stamps();
         let has_lines = self.patrol_lines();
-        let untidy = if tidy { std::mem::take(&mut *self.registry.untidy.lock()) } else { Vec::new() };
-        for process in untidy {
-            process.untidy.store(false, Release);
+        let unwoken = if tidy { std::mem::take(&mut *self.registry.unwoken.lock()) } else { Vec::new() };
+        for process in unwoken {
+            process.unwoken.store(false, Release);
             if process.has_news() {
-                process.ring(self.host, None);
+                process.wake(self.host, None);
             }
         }
         let is_busy = || {
             !self.registry.checkpoints.is_empty()
-                || !self.registry.untidy.lock().is_empty()
+                || !self.registry.unwoken.lock().is_empty()
                 || self.engine.cluster().is_busy()
         };
         if has_stamps || has_lines || is_busy() {

@@ -54,7 +54,8 @@ impl<T> Group<T> {
         } else if member.open > 0 {
             log::warn!(
                 "a checkpoint looks stuck: its owner {name} is not in an instrumented receive, so a message \
-                 from {} is held until the checkpoint settles. Instrument the code that receives it, or use rewind:recv/1",
+                 from {} is held until the checkpoint settles. Instrument the code that receives it, \
+                 or use rewind:recv/1",
                 cx.host.describe(unread.from.pid)
             );
         } else {

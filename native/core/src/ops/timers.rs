@@ -7,13 +7,13 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Acquire;
 
 /// Names a segment, and can still tell whether it was undone once it is gone.
-pub struct Deputy<T> {
+pub struct SegmentRef<T> {
     process: Arc<Process<T>>,
     seg: SegId,
     undone: Arc<AtomicBool>,
 }
 
-pub enum Deed<T> {
+pub enum LateStep<T> {
     Post(Pid, T),
     /// As for [`Ops::hold`].
     Hold(u64, T),
@@ -22,42 +22,42 @@ pub enum Deed<T> {
 
 impl<T> Ops<'_, T> {
     /// An [`Ops::effect`] whose outcome somebody else brings about.
-    pub fn deputy(&self, process: &Arc<Process<T>>) -> Result<Deputy<T>, Error> {
+    pub fn late_effect(&self, process: &Arc<Process<T>>) -> Result<SegmentRef<T>, Error> {
         self.in_group(process, |group| {
             let top = group.enter_speculative(self, process.pid)?;
             group.log(self, top, Step::Effect);
             let seg = group.segs.get_mut(&top).ok_or(Error::Stable)?;
             seg.effects = true;
-            Ok(Deputy { process: process.clone(), seg: top, undone: seg.undone.get_or_insert_default().clone() })
+            Ok(SegmentRef { process: process.clone(), seg: top, undone: seg.undone.get_or_insert_default().clone() })
         })
     }
 
     /// Adds a step to the segment. Fails with `Stable` if the caller is to take it for real, and
     /// with `Rewound` if nobody is.
-    pub fn act_for(&self, deputy: &Deputy<T>, deed: Deed<T>) -> Result<(), Error> {
-        let receiver = if let Deed::Post(to, _) = &deed { Some(self.registry.process(*to)) } else { None };
+    pub fn act_for(&self, segment: &SegmentRef<T>, step: LateStep<T>) -> Result<(), Error> {
+        let receiver = if let LateStep::Post(to, _) = &step { Some(self.registry.process(*to)) } else { None };
         let act = |group: &mut Group<T>| {
             self.afford(|| group.clock > group.next_audit)?;
-            if !group.segs.contains_key(&deputy.seg) {
+            if !group.segs.contains_key(&segment.seg) {
                 return Err(Error::Stable);
             }
-            match deed {
-                Deed::Post(to, body) => _ = group.post(self, deputy.seg, to, Route::Direct, false, body),
-                Deed::Hold(destination, message) => {
-                    group.log(self, deputy.seg, Step::Hold { destination, message: Some(message) });
+            match step {
+                LateStep::Post(to, body) => _ = group.post(self, segment.seg, to, Route::Direct, false, body),
+                LateStep::Hold(destination, message) => {
+                    group.log(self, segment.seg, Step::Hold { destination, message: Some(message) });
                     self.count(Counter::Held, 1);
                 }
-                Deed::OnCommit(hook) => group.log(self, deputy.seg, Step::Hook(Hook::Commit, hook)),
+                LateStep::OnCommit(hook) => group.log(self, segment.seg, Step::Hook(Hook::Commit, hook)),
             }
             Ok(())
         };
         let result = match &receiver {
-            Some(receiver) => self.in_joint_group(&deputy.process, receiver, act),
-            None => self.in_group(&deputy.process, act),
+            Some(receiver) => self.in_joint_group(&segment.process, receiver, act),
+            None => self.in_group(&segment.process, act),
         };
         if let (Err(_), Some(receiver)) = (result, &receiver) {
             self.registry.forget_stranger(receiver);
         }
-        if result == Err(Error::Stable) && deputy.undone.load(Acquire) { Err(Error::Rewound) } else { result }
+        if result == Err(Error::Stable) && segment.undone.load(Acquire) { Err(Error::Rewound) } else { result }
     }
 }

@@ -56,10 +56,10 @@ impl<T> Ops<'_, T> {
     }
 
     /// The process has undone its effects, after a sync that told it of a rollback. Unless it is
-    /// `doomed` it has also left the undone code, and its calls count again. Gives the aborts that
+    /// still `in_undone_code`, its calls count again. Gives the aborts that
     /// it has to clear away, as in [`crate::News`].
-    pub fn restored(&self, process: &Process<T>, doomed: bool) -> Result<Vec<T>, Error> {
-        let mut caught_up = !doomed;
+    pub fn restored(&self, process: &Process<T>, in_undone_code: bool) -> Result<Vec<T>, Error> {
+        let mut caught_up = !in_undone_code;
         let aborted = self.in_group(process, |group| {
             let member = group.members.get_mut(&process.pid).ok_or(Error::Stable)?;
             if std::mem::take(&mut caught_up) && member.rewind.is_none() {
@@ -97,7 +97,7 @@ impl<T> Group<T> {
         }
         self.tracked.insert(id, call);
         // As far as one can tell, it is blocked in the call.
-        let is_away = |pid| self.members.get(&pid).is_some_and(|member| !member.process.bell.is_parked());
+        let is_away = |pid| self.members.get(&pid).is_some_and(|member| !member.process.wake_flag.is_parked());
         if self.top(from.pid) == Some(from) && is_away(from.pid) {
             self.block_on(cx, from.pid, smallvec::smallvec![server], None);
         }

@@ -21,7 +21,8 @@ impl<T> Group<T> {
     /// A parent may be waiting in a receive, in uninstrumented code or, as a behaviour that has put
     /// off a reply, between two callbacks.
     pub fn workers(&self) -> Workers {
-        let may_wait = |parent: &Member<T>| parent.listens || !parent.is_blocked() && !parent.process.bell.is_parked();
+        let may_wait =
+            |parent: &Member<T>| parent.listens || !parent.is_blocked() && !parent.process.wake_flag.is_parked();
         let mut workers = Workers::default();
         for (pid, member) in &self.members {
             if let Some(Origin::Spawn(parent)) =

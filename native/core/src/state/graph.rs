@@ -52,7 +52,7 @@ impl<T> Group<T> {
             ins: SmallVec::new(),
             outs: SmallVec::new(),
             marks: None,
-            events: self.spares.events(),
+            events: self.pool.events(),
         };
         self.segs.insert(id, Box::new(seg));
         if let Some(check) = self.checks.get_mut(&witness) {

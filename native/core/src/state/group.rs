@@ -3,7 +3,7 @@
 use super::change::Change;
 use super::checkpoint::Check;
 use super::member::Member;
-use super::pool::Spares;
+use super::pool::Pool;
 use super::remote::RemoteTies;
 use super::segment::{Segment, TrackedCall};
 use crate::base::{CallId, CheckId, Host, Mutex, Pid, SegId};
@@ -39,7 +39,7 @@ pub(crate) struct Group<T> {
     /// Its ties to other nodes, while it has any.
     pub remote: Option<Box<dyn RemoteTies>>,
     pub observers: Vec<Arc<dyn Observer<T>>>,
-    pub spares: Spares<T>,
+    pub pool: Pool<T>,
     /// Members that the running operation may have left with nothing to keep them here.
     pub touched: SmallVec<[Pid; 4]>,
 }
@@ -58,7 +58,7 @@ impl<T> Default for Group<T> {
             waiters: 0,
             remote: None,
             observers: Vec::new(),
-            spares: Spares::default(),
+            pool: Pool::default(),
             touched: SmallVec::new(),
         }
     }
@@ -104,7 +104,7 @@ impl<T> Group<T> {
         other.reset();
     }
 
-    /// An empty group may be kept as a spare, but not with large tables.
+    /// An empty group may be kept for reuse, but not with large tables.
     pub fn reset(&mut self) {
         if self.segs.capacity().max(self.members.capacity()) > 16 {
             *self = Group::default();

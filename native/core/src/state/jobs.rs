@@ -123,7 +123,7 @@ impl<T> Jobs<T> {
     pub fn finish(&self, host: &dyn Host<T>, job: Job<T>) {
         if !matches!(job.work, Work::Relay(_)) {
             let done = job.awaited_by.iter().filter(|process| process.hooks.fetch_sub(1, AcqRel) == 1);
-            return done.for_each(|process| process.ring(host, None));
+            return done.for_each(|process| process.wake(host, None));
         }
         after_delivery(host, job.affinity, job.receivers.iter().map(Arc::as_ref));
         for receiver in &job.receivers {

@@ -171,7 +171,7 @@ impl<T> Member<T> {
 
     pub fn reveal(&mut self, host: &dyn Host<T>, id: PostId) {
         self.unseen.push(id);
-        self.process.ring(host, Some(id));
+        self.process.wake(host, Some(id));
     }
 
     /// Whether a post now would depend on, or compete with, another checkpoint's.

@@ -10,18 +10,18 @@ const KEPT: usize = 8;
 
 type Containers<T> = (VecDeque<SegId>, FxHashMap<PostId, Post<T>>);
 
-pub(crate) struct Spares<T> {
+pub(crate) struct Pool<T> {
     events: Vec<Vec<Event<T>>>,
     members: Vec<Containers<T>>,
 }
 
-impl<T> Default for Spares<T> {
+impl<T> Default for Pool<T> {
     fn default() -> Self {
-        Spares { events: Vec::new(), members: Vec::new() }
+        Pool { events: Vec::new(), members: Vec::new() }
     }
 }
 
-impl<T> Spares<T> {
+impl<T> Pool<T> {
     pub fn events(&mut self) -> Vec<Event<T>> {
         self.events.pop().unwrap_or_default()
     }

@@ -2,7 +2,7 @@
 
 use super::group::Shared;
 use crate::base::{
-    AtomicBool, AtomicU8, AtomicU64, Awaited, Bell, CheckId, Host, Issued, Laggard, Mutex, Pid, PostId, Wake,
+    AtomicBool, AtomicU8, AtomicU64, Awaited, CheckId, Host, Issued, Laggard, Mutex, Pid, PostId, Wake, WakeFlag,
 };
 use std::any::Any;
 use std::sync::OnceLock;
@@ -30,8 +30,8 @@ pub struct Process<T> {
     /// Changed only under the lock of the group that it leaves or, if none, joins.
     pub(crate) group: Mutex<Option<Shared<T>>>,
     /// The last group that it began, to be used again if that has emptied.
-    pub(crate) spare: Mutex<Option<Shared<T>>>,
-    pub(crate) bell: Bell<T>,
+    pub(crate) last_group: Mutex<Option<Shared<T>>>,
+    pub(crate) wake_flag: WakeFlag<T>,
     role: AtomicU8,
     /// It has acknowledged its start, and has yet to enter its loop.
     is_starting: AtomicBool,
@@ -53,7 +53,7 @@ pub struct Process<T> {
     pub(crate) watched: AtomicBool,
     pub(crate) dead: AtomicBool,
     /// The janitor has it on its list.
-    pub(crate) untidy: AtomicBool,
+    pub(crate) unwoken: AtomicBool,
     pub(crate) untracked: AtomicBool,
     /// It has learnt of a rollback and is still undoing its effects.
     pub(crate) restoring: AtomicBool,
@@ -76,8 +76,8 @@ impl<T> Process<T> {
         Process {
             pid,
             group: Mutex::new(None),
-            spare: Mutex::new(None),
-            bell: Bell::new(),
+            last_group: Mutex::new(None),
+            wake_flag: WakeFlag::new(),
             role: AtomicU8::new(Role::Unknown as u8),
             is_starting: AtomicBool::new(false),
             mailbox: AtomicU8::new(UNASKED),
@@ -92,7 +92,7 @@ impl<T> Process<T> {
             hooks: AtomicU64::new(0),
             watched: AtomicBool::new(false),
             dead: AtomicBool::new(false),
-            untidy: AtomicBool::new(false),
+            unwoken: AtomicBool::new(false),
             untracked: AtomicBool::new(false),
             restoring: AtomicBool::new(false),
             laggards: Mutex::default(),
@@ -201,29 +201,29 @@ impl<T> Process<T> {
 
     /// Lets the engine wake the process, unless there is news that it must [`crate::Ops::sync`] first.
     pub fn park(&self) -> bool {
-        self.bell.park()
+        self.wake_flag.park()
     }
 
     /// The same, with a key for the wake-up to carry, which `store` puts in place of the last.
     pub fn park_on(&self, store: impl FnOnce(&mut Option<T>)) -> bool {
-        self.bell.park_on(false, store)
+        self.wake_flag.park_on(false, store)
     }
 
     /// True if a wake-up was sent since [`Process::park`].
     pub fn unpark(&self) -> bool {
-        self.bell.unpark()
+        self.wake_flag.unpark()
     }
 
     pub fn has_news(&self) -> bool {
-        self.bell.has_news()
+        self.wake_flag.has_news()
     }
 
     pub(crate) fn set_news(&self, news: bool) {
-        self.bell.set_news(news);
+        self.wake_flag.set_news(news);
     }
 
-    pub(crate) fn ring(&self, host: &dyn Host<T>, post: Option<PostId>) {
-        self.bell.ring(|key| host.wake(self.pid, Wake::Parked(key)));
+    pub(crate) fn wake(&self, host: &dyn Host<T>, post: Option<PostId>) {
+        self.wake_flag.wake(|key| host.wake(self.pid, Wake::Parked(key)));
         if self.role() == Role::Server {
             host.wake(self.pid, Wake::Server(post));
         }

@@ -23,7 +23,7 @@ pub(crate) struct Registry<T> {
     pub calls: PendingCalls<T>,
     pub jobs: Jobs<T>,
     /// Processes that turned stable unwoken, and may still hold their history.
-    pub untidy: Mutex<Vec<Arc<Process<T>>>>,
+    pub unwoken: Mutex<Vec<Arc<Process<T>>>>,
     /// `ON` from the first check until the janitor finds nothing left.
     pub patrolling: AtomicU8,
 }
@@ -38,7 +38,7 @@ impl<T> Default for Registry<T> {
             stamps: Stamps::default(),
             calls: PendingCalls::default(),
             jobs: Jobs::default(),
-            untidy: Mutex::default(),
+            unwoken: Mutex::default(),
             patrolling: AtomicU8::new(OFF),
         }
     }

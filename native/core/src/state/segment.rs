@@ -64,7 +64,7 @@ pub(crate) struct Segment<T> {
     pub point: Point,
     /// False once the process has left the frames that its restore point needs.
     pub resumable: bool,
-    /// It has an `Effect`, so the process should hear of its fate at once.
+    /// It has an `Effect`, so the process should hear at once that it is stable or undone.
     pub effects: bool,
     /// Other processes can see one of them.
     pub shared_effects: bool,

@@ -42,7 +42,7 @@ pub(super) struct Track {
 }
 
 #[derive(Default)]
-pub(super) struct Reel {
+pub(super) struct Draft {
     pub history: History,
     pub segs: FxHashMap<SegId, Followed>,
     pub tracks: FxHashMap<Pid, Track>,
@@ -69,7 +69,7 @@ pub(super) fn append<Item>(list: &mut Vec<Item>, item: Item) -> Index {
     (list.len() - 1) as Index
 }
 
-impl Reel {
+impl Draft {
     fn is_within(&self, factor: usize) -> bool {
         self.history.events.len() < factor * MAX_STEPS && self.text < factor * MAX_TEXT
     }

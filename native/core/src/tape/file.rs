@@ -1,6 +1,6 @@
 //! A tape, and the writing of its file.
 
-use super::draft::Reel;
+use super::draft::Draft;
 use crate::base::{Mutex, Pid, TapeId};
 use std::io;
 use std::path::{Path, PathBuf};
@@ -9,14 +9,14 @@ pub struct Tape {
     pub(super) id: TapeId,
     pub(super) path: PathBuf,
     pub(super) owner: Pid,
-    pub(super) reel: Mutex<Reel>,
+    pub(super) draft: Mutex<Draft>,
     /// Whether the last write failed.
     writer: Mutex<bool>,
 }
 
 impl Tape {
     pub fn new(id: TapeId, path: PathBuf, owner: Pid) -> Self {
-        Tape { id, path, owner, reel: Mutex::default(), writer: Mutex::default() }
+        Tape { id, path, owner, draft: Mutex::default(), writer: Mutex::default() }
     }
 
     pub fn path(&self) -> &Path {
@@ -25,9 +25,10 @@ impl Tape {
 
     /// The local processes that have not given their names.
     pub fn unnamed(&self) -> Vec<Pid> {
-        let reel = self.reel.lock();
-        let is_unnamed = |index| reel.history.processes[index as usize].name.is_empty();
-        reel.tracks
+        let draft = self.draft.lock();
+        let is_unnamed = |index| draft.history.processes[index as usize].name.is_empty();
+        draft
+            .tracks
             .iter()
             .filter(|(pid, track)| !pid.is_proxy() && is_unnamed(track.index))
             .map(|(pid, _)| *pid)
@@ -35,8 +36,8 @@ impl Tape {
     }
 
     pub(super) fn is_unwritten(&self) -> bool {
-        let is_pending = |reel: &Reel| reel.attempt.is_none() && (reel.due || reel.changed);
-        let pending = is_pending(&self.reel.lock());
+        let is_pending = |draft: &Draft| draft.attempt.is_none() && (draft.due || draft.changed);
+        let pending = is_pending(&self.draft.lock());
         pending || self.writer.try_lock().is_none()
     }
 
@@ -46,19 +47,19 @@ impl Tape {
     pub fn save(&self, caller: Pid, names: Vec<(Pid, String)>) -> io::Result<()> {
         let mut failed = self.writer.lock();
         let history = {
-            let mut reel = self.reel.lock();
-            let due = std::mem::take(&mut reel.due);
-            if reel.attempt.is_some() || !(due || reel.changed && caller == self.owner) {
+            let mut draft = self.draft.lock();
+            let due = std::mem::take(&mut draft.due);
+            if draft.attempt.is_some() || !(due || draft.changed && caller == self.owner) {
                 return Ok(());
             }
-            reel.changed = false;
-            if reel.superseded {
+            draft.changed = false;
+            if draft.superseded {
                 return Ok(());
             }
             for (pid, name) in names {
-                reel.name(pid, name);
+                draft.name(pid, name);
             }
-            if reel.settled { std::mem::take(&mut *reel).history } else { reel.history.clone() }
+            if draft.settled { std::mem::take(&mut *draft).history } else { draft.history.clone() }
         };
         let result = rewind_history::write(&self.path, &history);
         if std::mem::replace(&mut *failed, result.is_err()) { Ok(()) } else { result }

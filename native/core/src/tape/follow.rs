@@ -3,7 +3,7 @@
 //! It follows what depends on the recorded checkpoint, and what that in turn depends on, since
 //! the cause of a re-run lies there. What it finds late it copies from the engine's own history.
 
-use super::draft::Reel;
+use super::draft::Draft;
 use super::file::Tape;
 use crate::base::{Aspect, CheckId, Host, Pid, Post, PostId, Route, SegId};
 use crate::state::{Direction, Group, Hook, Origin, Role, Step, Through};
@@ -16,16 +16,16 @@ const CATCH_UP: usize = 256;
 const NEW_EDGES: usize = 8;
 
 /// One tape at work in one group.
-pub(super) struct Head<'a, T> {
+pub(super) struct Recorder<'a, T> {
     pub host: &'a dyn Host<T>,
     pub group: &'a Group<T>,
     pub tape: &'a Arc<Tape>,
-    pub reel: &'a mut Reel,
+    pub draft: &'a mut Draft,
 }
 
-impl<T> Head<'_, T> {
+impl<T> Recorder<'_, T> {
     fn is_under(&self, id: SegId) -> bool {
-        self.reel.segs.get(&id).is_some_and(|followed| followed.under)
+        self.draft.segs.get(&id).is_some_and(|followed| followed.under)
     }
 
     pub fn step(&mut self, id: SegId) {
@@ -33,29 +33,30 @@ impl<T> Head<'_, T> {
         let mut newest = seg.ins.iter().rev().take(NEW_EDGES);
         let falls_under = !self.is_under(id) && newest.any(|edge| edge.causal && self.is_under(edge.seg));
         let commit = seg.events.last().and_then(|event| match event.step {
-            Step::Commit(check) if self.reel.checks.contains_key(&check) => Some(check),
+            Step::Commit(check) if self.draft.checks.contains_key(&check) => Some(check),
             _ => None,
         });
-        if !(falls_under || commit.is_some() || self.reel.segs.contains_key(&id)) {
-            if let Some(track) = self.reel.tracks.get_mut(&id.pid) {
+        if !(falls_under || commit.is_some() || self.draft.segs.contains_key(&id)) {
+            if let Some(track) = self.draft.tracks.get_mut(&id.pid) {
                 (track.current, track.receipt, track.site) = (None, None, None);
             }
-        } else if self.reel.has_room() {
+        } else if self.draft.has_room() {
             self.catch_up(id, falls_under);
-        } else if let Some(checkpoint) = commit.filter(|id| self.reel.attempt == Some(*id) && self.reel.has_reserve()) {
-            self.emit(id, None, Kind::Commit { checkpoint: self.reel.checks[&checkpoint] });
+        } else if let Some(checkpoint) = commit.filter(|id| self.draft.attempt == Some(*id) && self.draft.has_reserve())
+        {
+            self.emit(id, None, Kind::Commit { checkpoint: self.draft.checks[&checkpoint] });
         } else {
-            self.reel.omit(1);
+            self.draft.omit(1);
         }
     }
 
     /// The reply to a tracked call has gone from one segment to the other.
     pub fn bare_reply(&mut self, from: SegId, caller: SegId, route: Route, body: &T) {
-        if !self.reel.segs.contains_key(&from) {
+        if !self.draft.segs.contains_key(&from) {
             return;
         }
-        if !self.reel.has_room() {
-            return self.reel.omit(2);
+        if !self.draft.has_room() {
+            return self.draft.omit(2);
         }
         self.catch_up(caller, true);
         let message = self.message(Some(from.pid), caller.pid, Some((route, body)));
@@ -73,25 +74,25 @@ impl<T> Head<'_, T> {
                 !self.is_under(edge.seg) && budget.next().is_some()
             });
             found = below.into_iter().collect();
-            found.iter().for_each(|id| self.reel.segs.entry(*id).or_default().under = true);
+            found.iter().for_each(|id| self.draft.segs.entry(*id).or_default().under = true);
         }
         let (mut news, mut budget) = (Vec::new(), 0..CATCH_UP);
         while let Some(id) = found.pop() {
             let Some(seg) = group.segs.get(&id) else { continue };
-            let followed = self.reel.segs.entry(id).or_default();
+            let followed = self.draft.segs.entry(id).or_default();
             let edges = std::mem::replace(&mut followed.ins, seg.ins.len());
             let unseen = std::mem::replace(&mut followed.events, seg.events.len())..seg.events.len();
             let is_new = followed.first.is_none();
             let (before, wanted) = (news.len(), unseen.len());
             news.extend(unseen.rev().take(CATCH_UP - before).map(|at| (seg.events[at].time, id, at)));
-            self.reel.omit(wanted - (news.len() - before));
+            self.draft.omit(wanted - (news.len() - before));
             if is_new && let Some(member) = group.members.get(&id.pid) {
                 self.enlist(id.pid);
                 // It may have no other reason to sync before its next step.
                 member.process.set_news(true);
             }
             let tails = seg.ins.iter().skip(edges).rev().take(CATCH_UP).filter(|edge| edge.causal).map(|edge| edge.seg);
-            found.extend(tails.filter(|tail| !self.reel.segs.contains_key(tail) && budget.next().is_some()));
+            found.extend(tails.filter(|tail| !self.draft.segs.contains_key(tail) && budget.next().is_some()));
         }
         news.sort_unstable();
         for (_, id, at) in news {
@@ -104,32 +105,32 @@ impl<T> Head<'_, T> {
         if let Some(member) = self.group.members.get(&pid) {
             member.process.add_tape(self.tape);
         }
-        self.reel.track(self.host, pid).index
+        self.draft.track(self.host, pid).index
     }
 
     pub fn checkpoint(&mut self, id: CheckId) -> Option<Index> {
-        let (known, check) = (self.reel.checks.get(&id).copied(), self.group.checks.get(&id));
+        let (known, check) = (self.draft.checks.get(&id).copied(), self.group.checks.get(&id));
         known.or_else(|| {
             let label = self.host.render(&check?.handle, Aspect::Label);
-            Some(self.reel.introduce(self.host, &check?.checkpoint, label))
+            Some(self.draft.introduce(self.host, &check?.checkpoint, label))
         })
     }
 
     fn render(&mut self, term: &T, aspect: Aspect) -> String {
-        self.reel.charge(self.host.render(term, aspect))
+        self.draft.charge(self.host.render(term, aspect))
     }
 
     fn post_text(&self, to: Pid, route: Route, body: &T) -> String {
         let receiver = self.group.members.get(&to).map(|member| &member.process);
-        let discreet = receiver.is_some_and(|p| p.role() == Role::Server && !p.is_candid());
+        let discreet = receiver.is_some_and(|p| p.role() == Role::Server && !p.shows_messages());
         self.host.render(body, Aspect::Post { route, discreet })
     }
 
     fn message(&mut self, from: Option<Pid>, to: Pid, body: Option<(Route, &T)>) -> Index {
         let text = body.map_or_else(|| "…".into(), |(route, body)| self.post_text(to, route, body));
-        let from = from.map(|from| self.reel.track(self.host, from).index);
+        let from = from.map(|from| self.draft.track(self.host, from).index);
         let to = self.enlist(to);
-        self.reel.message(Message { from, to, text, held: false })
+        self.draft.message(Message { from, to, text, held: false })
     }
 
     fn send(&mut self, from: Pid, to: Pid, id: PostId) -> Option<Index> {
@@ -139,35 +140,35 @@ impl<T> Head<'_, T> {
             return None;
         }
         let message = self.message(Some(from), to, post.map(|post| (post.route, &post.body)));
-        self.reel.history.messages[message as usize].held =
+        self.draft.history.messages[message as usize].held =
             receiver.is_some_and(|member| member.process.role() == Role::Unknown && member.segs.is_empty());
-        self.reel.posts.insert((to, id), message);
+        self.draft.posts.insert((to, id), message);
         Some(message)
     }
 
     fn receive(&mut self, to: Pid, id: PostId, post: &Post<T>) -> Index {
-        let Some(&index) = self.reel.posts.get(&(to, id)) else {
+        let Some(&index) = self.draft.posts.get(&(to, id)) else {
             let message = self.message(Some(post.from.pid), to, Some((post.route, &post.body)));
-            self.reel.posts.insert((to, id), message);
+            self.draft.posts.insert((to, id), message);
             return message;
         };
         // A send that was copied late had no body left to show.
-        if self.reel.history.messages[index as usize].text == "…" {
-            self.reel.history.messages[index as usize].text =
-                self.reel.charge(self.post_text(to, post.route, &post.body));
+        if self.draft.history.messages[index as usize].text == "…" {
+            self.draft.history.messages[index as usize].text =
+                self.draft.charge(self.post_text(to, post.route, &post.body));
         }
-        self.reel.history.messages[index as usize].held = false;
+        self.draft.history.messages[index as usize].held = false;
         index
     }
 
     /// A reply that was handed over before the tape came. Its sending is the step just before.
     fn answer(&mut self, from: Pid, to: Pid) -> Index {
-        let sender = self.reel.track(self.host, from).index;
-        let message = match self.reel.history.events.last() {
+        let sender = self.draft.track(self.host, from).index;
+        let message = match self.draft.history.events.last() {
             Some(&Event { process, kind: Kind::Send { message }, .. }) if process == sender => message,
             _ => self.message(Some(from), to, None),
         };
-        self.reel.history.messages[message as usize].text = "reply …".into();
+        self.draft.history.messages[message as usize].text = "reply …".into();
         message
     }
 
@@ -182,15 +183,15 @@ impl<T> Head<'_, T> {
             Step::Send { to, id: post } => self.send(id.pid, *to, *post).map(|message| Kind::Send { message }),
             Step::Hold { message: None, .. } => other("send to another node"),
             Step::Hold { message, .. } => message.as_ref().map(|held| {
-                let from = Some(self.reel.track(self.host, id.pid).index);
-                let to = self.reel.other(self.host.render(held, Aspect::HeldDestination));
+                let from = Some(self.draft.track(self.host, id.pid).index);
+                let to = self.draft.other(self.host.render(held, Aspect::HeldDestination));
                 let text = self.host.render(held, Aspect::HeldMessage);
-                Kind::Send { message: self.reel.message(Message { from, to, text, held: true }) }
+                Kind::Send { message: self.draft.message(Message { from, to, text, held: true }) }
             }),
             Step::Receive(post_id, post) => receive(self.receive(id.pid, *post_id, post)),
             Step::Answered(from) => receive(self.answer(*from, id.pid)),
             Step::ReceiveBare => receive(self.message(None, id.pid, None)),
-            Step::Observe(pid) => Some(Kind::Observe { ended: self.reel.track(self.host, *pid).index, forced }),
+            Step::Observe(pid) => Some(Kind::Observe { ended: self.draft.track(self.host, *pid).index, forced }),
             Step::Spawn(child) => Some(Kind::Spawn { child: self.enlist(*child) }),
             Step::Hook(Hook::Commit, _) => other("on_commit"),
             Step::Hook(Hook::Rollback, _) => other("on_rollback"),
@@ -205,16 +206,16 @@ impl<T> Head<'_, T> {
         };
         let Some(kind) = kind else { return };
         // A behaviour's reply is sent by its callback as a whole.
-        let last_site = self.reel.track(self.host, id.pid).last_site;
-        let callback = last_site.filter(|site| self.reel.history.sites[*site as usize].line == 0);
-        let track = self.reel.track(self.host, id.pid);
+        let last_site = self.draft.track(self.host, id.pid).last_site;
+        let callback = last_site.filter(|site| self.draft.history.sites[*site as usize].line == 0);
+        let track = self.draft.track(self.host, id.pid);
         let site = match step {
             Step::Receive(_, post) if post.route == Route::Alias => last_site,
             Step::Send { .. } | Step::Hold { .. } => track.site.take().or(callback),
             Step::Check(_) | Step::Commit(_) | Step::Spawn(_) | Step::Irreversible(_) => track.site.take(),
             _ => None,
         };
-        if let Some(followed) = self.reel.segs.get_mut(&id) {
+        if let Some(followed) = self.draft.segs.get_mut(&id) {
             match kind {
                 Kind::Send { message } => followed.sent.push((at, message)),
                 Kind::Receive { message, .. } => followed.received.push(message),
@@ -226,12 +227,12 @@ impl<T> Head<'_, T> {
 
     fn emit(&mut self, id: SegId, site: Option<Index>, kind: Kind) {
         let is_receipt = matches!(kind, Kind::Receive { .. } | Kind::Observe { .. });
-        let process = self.reel.track(self.host, id.pid).index;
-        let event = self.reel.event(process, site, kind);
-        let track = self.reel.track(self.host, id.pid);
+        let process = self.draft.track(self.host, id.pid).index;
+        let event = self.draft.event(process, site, kind);
+        let track = self.draft.track(self.host, id.pid);
         track.reason.clear();
         (track.current, track.receipt, track.last_site) = (Some(id), is_receipt.then_some(event), site);
-        if let Some(followed) = self.reel.segs.get_mut(&id) {
+        if let Some(followed) = self.draft.segs.get_mut(&id) {
             followed.first.get_or_insert(event);
         }
     }

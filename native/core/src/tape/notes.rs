@@ -1,6 +1,6 @@
 //! What only a process itself can tell a tape: its name, its place in the source, and its state.
 
-use super::draft::Reel;
+use super::draft::Draft;
 use super::file::Tape;
 use crate::base::{AtomicBool, Mutex, Pid};
 use crate::state::Process;
@@ -34,7 +34,7 @@ struct Taped {
     /// It has to be told, at its next sync, that it is being recorded.
     fresh: AtomicBool,
     /// It is a behaviour that hides nothing of its messages.
-    candid: AtomicBool,
+    shows_messages: AtomicBool,
 }
 
 impl<T> Process<T> {
@@ -63,22 +63,22 @@ impl<T> Process<T> {
         self.taped().is_some_and(|taped| taped.fresh.load(Acquire) && taped.fresh.swap(false, AcqRel))
     }
 
-    pub fn set_candid(&self) {
-        self.ensure_taped().inspect(|taped| taped.candid.store(true, Release));
+    pub fn set_shows_messages(&self) {
+        self.ensure_taped().inspect(|taped| taped.shows_messages.store(true, Release));
     }
 
-    pub(super) fn is_candid(&self) -> bool {
-        self.taped().is_some_and(|taped| taped.candid.load(Acquire))
+    pub(super) fn shows_messages(&self) -> bool {
+        self.taped().is_some_and(|taped| taped.shows_messages.load(Acquire))
     }
 
     /// False, without making the note, if no tape is running.
     pub fn note(&self, note: impl FnOnce() -> Option<Note>) -> bool {
         let mut tapes = self.tapes();
-        tapes.retain(|tape| !tape.reel.lock().segs.is_empty());
+        tapes.retain(|tape| !tape.draft.lock().segs.is_empty());
         if !tapes.is_empty()
             && let Some(note) = note()
         {
-            tapes.iter().for_each(|tape| tape.reel.lock().note(self.pid, note.clone()));
+            tapes.iter().for_each(|tape| tape.draft.lock().note(self.pid, note.clone()));
         }
         !tapes.is_empty()
     }
@@ -86,7 +86,7 @@ impl<T> Process<T> {
     /// An earlier recording that ends late must not replace the file of this one.
     pub(super) fn claim_path(&self, tape: &Arc<Tape>) {
         for known in self.tapes().iter().filter(|known| known.owner == self.pid && known.path == tape.path) {
-            known.reel.lock().superseded = !Arc::ptr_eq(known, tape);
+            known.draft.lock().superseded = !Arc::ptr_eq(known, tape);
         }
     }
 
@@ -98,7 +98,7 @@ impl<T> Process<T> {
     }
 }
 
-impl Reel {
+impl Draft {
     fn note(&mut self, pid: Pid, note: Note) {
         let site = match &note {
             Note::At(site) | Note::Received { site, .. } => self.site(site.clone()),

@@ -1,11 +1,11 @@
 //! Recording what becomes of segments: they turn stable or are undone.
 
-use super::draft::{Followed, Reel, append};
+use super::draft::{Draft, Followed, append};
 use super::file::Tape;
-use super::follow::Head;
+use super::follow::Recorder;
 use crate::base::{Cause, Host, Mode, Pid, SegId, Status};
 use crate::state::{Checkpoint, Group, Origin, Step};
-use rewind_history::{Fate, Index, Kind};
+use rewind_history::{Index, Kind, Outcome};
 use rustc_hash::FxHashSet;
 use std::sync::atomic::Ordering::Acquire;
 
@@ -28,35 +28,35 @@ impl<T> Group<T> {
     }
 }
 
-impl<T> Head<'_, T> {
+impl<T> Recorder<'_, T> {
     pub fn let_through(&mut self, pid: Pid) {
         for id in self.group.members.get(&pid).into_iter().flat_map(|member| &member.segs) {
-            let Some(followed) = self.reel.segs.get_mut(id) else { continue };
-            let is_held = |message: Index| self.reel.history.messages[message as usize].held;
+            let Some(followed) = self.draft.segs.get_mut(id) else { continue };
+            let is_held = |message: Index| self.draft.history.messages[message as usize].held;
             let left = |(at, message): &mut (usize, Index)| is_held(*message) && !self.group.holds(*id, *at);
             let released: Vec<_> = followed.sent.extract_if(.., left).collect();
-            released.into_iter().for_each(|(_, message)| self.reel.release(message));
+            released.into_iter().for_each(|(_, message)| self.draft.release(message));
         }
     }
 
     pub fn stable(&mut self, stable: &[SegId]) {
         let (mut checks, mut released) = (Vec::new(), Vec::new());
         for &id in stable {
-            let Some(followed) = self.reel.unfollow(id) else { continue };
+            let Some(followed) = self.draft.unfollow(id) else { continue };
             checks.extend(self.group.segs.get(&id).and_then(|seg| seg.check()));
             released
                 .extend(followed.sent.iter().filter(|(at, _)| self.group.holds(id, *at)).map(|(_, message)| *message));
         }
         checks.sort_unstable();
         released.sort_unstable();
-        for checkpoint in checks.iter().filter_map(|id| self.reel.checks.get(id).copied()).collect::<Vec<_>>() {
-            self.reel.outcome(self.reel.history.checkpoints[checkpoint as usize].owner, Kind::Settle { checkpoint });
+        for checkpoint in checks.iter().filter_map(|id| self.draft.checks.get(id).copied()).collect::<Vec<_>>() {
+            self.draft.outcome(self.draft.history.checkpoints[checkpoint as usize].owner, Kind::Settle { checkpoint });
         }
-        released.into_iter().for_each(|message| self.reel.release(message));
-        if self.reel.attempt.is_some_and(|attempt| checks.contains(&attempt)) {
-            self.reel.settled = true;
-            self.reel.segs.clear();
-            self.reel.end_attempt(self.host, self.tape);
+        released.into_iter().for_each(|message| self.draft.release(message));
+        if self.draft.attempt.is_some_and(|attempt| checks.contains(&attempt)) {
+            self.draft.settled = true;
+            self.draft.segs.clear();
+            self.draft.end_attempt(self.host, self.tape);
         }
     }
 
@@ -68,33 +68,33 @@ impl<T> Head<'_, T> {
         for segs in dead.chunk_by(|a, b| a.pid == b.pid) {
             let vanishes =
                 matches!(origin(segs[0]), Some(Origin::Spawn(parent)) if dead.binary_search(&parent).is_ok());
-            let is_followed = segs.iter().any(|id| self.reel.segs.contains_key(id));
+            let is_followed = segs.iter().any(|id| self.draft.segs.contains_key(id));
             undone.push((segs, vanishes, is_followed));
         }
         if !undone.iter().any(|(.., is_followed)| *is_followed) {
             return;
         }
-        let ends_attempt = self.reel.attempt.is_some_and(|attempt| {
+        let ends_attempt = self.draft.attempt.is_some_and(|attempt| {
             self.group.checks.get(&attempt).is_some_and(|check| dead.binary_search(&check.start).is_ok())
         });
         // An owner that has failed and is sent back to its check has no followed segment.
         undone.retain(|(segs, vanishes, is_followed)| {
             let pid = segs[0].pid;
-            *is_followed || pid == self.tape.owner || *vanishes && self.reel.tracks.contains_key(&pid)
+            *is_followed || pid == self.tape.owner || *vanishes && self.draft.tracks.contains_key(&pid)
         });
         let undone = undone.into_iter().map(|(segs, vanishes, _)| Undone {
             pid: segs[0].pid,
             vanishes,
-            segs: segs.iter().filter_map(|id| self.reel.unfollow(*id)).collect(),
+            segs: segs.iter().filter_map(|id| self.draft.unfollow(*id)).collect(),
         });
         let undone: Vec<_> = undone.collect();
-        if self.reel.has_reserve() {
+        if self.draft.has_reserve() {
             self.rollback(start, how, undone);
         } else {
-            self.reel.omit(1 + undone.len());
+            self.draft.omit(1 + undone.len());
         }
         if ends_attempt {
-            self.reel.end_attempt(self.host, self.tape);
+            self.draft.end_attempt(self.host, self.tape);
         }
     }
 
@@ -103,14 +103,14 @@ impl<T> Head<'_, T> {
         let check = self.group.segs.get(&start).and_then(|seg| seg.check());
         // Trouble on another node can send a process back to a forced checkpoint.
         let checkpoint = check.and_then(|check| self.checkpoint(check)).unwrap_or_else(|| {
-            let owner = self.reel.track(self.host, owner).index;
+            let owner = self.draft.track(self.host, owner).index;
             let forced = rewind_history::Checkpoint { owner, label: "forced".into(), attempt: 1, recorded: false };
-            append(&mut self.reel.history.checkpoints, forced)
+            append(&mut self.draft.history.checkpoints, forced)
         });
-        let track = self.reel.track(self.host, owner);
+        let track = self.draft.track(self.host, owner);
         let (process, site, reason) = (track.index, track.site.take(), std::mem::take(&mut track.reason));
-        let reason = self.reel.charge(reason);
-        self.reel.event(process, site, Kind::Rollback { checkpoint, cause: name(cause), reason });
+        let reason = self.draft.charge(reason);
+        self.draft.event(process, site, Kind::Rollback { checkpoint, cause: name(cause), reason });
 
         let withdrawn: FxHashSet<Index> = undone
             .iter()
@@ -119,23 +119,24 @@ impl<T> Head<'_, T> {
             .map(|(_, message)| *message)
             .collect();
         undone.sort_by_cached_key(|undone| {
-            (undone.pid != owner, self.reel.tracks.get(&undone.pid).map(|track| track.index))
+            (undone.pid != owner, self.draft.tracks.get(&undone.pid).map(|track| track.index))
         });
         for Undone { pid, vanishes, segs } in undone {
-            let fate = match self.group.members.get(&pid) {
-                Some(member) if member.process.dead.load(Acquire) => Fate::Lost,
-                _ if vanishes => Fate::Vanishes,
-                _ if pid == owner && mode != Mode::Resume => Fate::CarriesOn,
-                _ => Fate::Resumes,
+            let outcome = match self.group.members.get(&pid) {
+                Some(member) if member.process.dead.load(Acquire) => Outcome::Lost,
+                _ if vanishes => Outcome::Vanishes,
+                _ if pid == owner && mode != Mode::Resume => Outcome::CarriesOn,
+                _ => Outcome::Resumes,
             };
-            let process = self.reel.track(self.host, pid).index;
-            self.reel.outcome(process, Kind::Restore { since: segs.iter().filter_map(|seg| seg.first).min(), fate });
+            let process = self.draft.track(self.host, pid).index;
+            self.draft
+                .outcome(process, Kind::Restore { since: segs.iter().filter_map(|seg| seg.first).min(), outcome });
             let received = segs.iter().flat_map(|seg| &seg.received).copied();
-            let stays = matches!(fate, Fate::Resumes | Fate::CarriesOn);
+            let stays = matches!(outcome, Outcome::Resumes | Outcome::CarriesOn);
             let mut back: Vec<_> = received.filter(|message| stays && !withdrawn.contains(message)).collect();
-            back.iter().for_each(|&message| self.reel.outcome(process, Kind::Redeliver { message }));
-            back.retain(|message| self.reel.history.messages[*message as usize].from.is_none());
-            self.reel.track(self.host, pid).redelivered.extend(back.into_iter().rev());
+            back.iter().for_each(|&message| self.draft.outcome(process, Kind::Redeliver { message }));
+            back.retain(|message| self.draft.history.messages[*message as usize].from.is_none());
+            self.draft.track(self.host, pid).redelivered.extend(back.into_iter().rev());
         }
     }
 }
@@ -147,21 +148,21 @@ struct Undone {
     segs: Vec<Followed>,
 }
 
-impl Reel {
+impl Draft {
     fn release(&mut self, message: Index) {
         self.outcome(self.history.messages[message as usize].to, Kind::Release { message });
     }
 
     /// Records an attempt that was rolled back before the tape could follow it.
-    pub(super) fn stillborn<T>(&mut self, host: &dyn Host<T>, tape: &Tape, attempt: &Checkpoint<T>) {
+    pub(super) fn record_unfollowed<T>(&mut self, host: &dyn Host<T>, tape: &Tape, attempt: &Checkpoint<T>) {
         if let (Status::RolledBack(cause), true) = (attempt.status(), self.has_reserve()) {
             let checkpoint = self.introduce(host, attempt, String::new());
             let track = self.track(host, tape.owner);
             let (process, site) = (track.index, track.site.take());
             let since = Some(self.event(process, site, Kind::Check { checkpoint }));
             self.event(process, None, Kind::Rollback { checkpoint, cause: name(cause), reason: String::new() });
-            let fate = if cause.is_transient() { Fate::Resumes } else { Fate::CarriesOn };
-            self.event(process, None, Kind::Restore { since, fate });
+            let outcome = if cause.is_transient() { Outcome::Resumes } else { Outcome::CarriesOn };
+            self.event(process, None, Kind::Restore { since, outcome });
         }
         self.end_attempt(host, tape);
     }

@@ -51,13 +51,13 @@ pub fn serve<'a>(env: Env<'a>, ops: &Ops<'_, Kept>, dirty: bool, request: &Reque
             bytes => accept(ops, request, &bytes)?.encode(env),
         },
         work => {
-            let mut errands = Vec::new();
-            let progress = match ops.cluster().work(&peer(request)?, &mut errands) {
+            let mut tasks = Vec::new();
+            let progress = match ops.cluster().work(&peer(request)?, &mut tasks) {
                 Progress::Done => atoms::ok(),
                 Progress::More => atoms::retry(),
                 Progress::Heavy => atoms::heavy(),
             };
-            (progress, errands.to_term(env)).encode(env)
+            (progress, tasks.to_term(env)).encode(env)
         },
         admit => match ENGINE.find(request.pid(1)?) {
             Some(receiver) => ops.admit(&receiver, receiver.pid, PostId(request.get(2)?), request.get(3)?).to_term(env),
@@ -67,8 +67,16 @@ pub fn serve<'a>(env: Env<'a>, ops: &Ops<'_, Kept>, dirty: bool, request: &Reque
             Some(ended) if request.get::<Atom>(2)? == atoms::notice() => export(env, ops, &ended, request)?,
             _ => atoms::needless().encode(env),
         },
-        open => if dirty { ops.cluster().open_session(&peer(request)?, to_pid(env.pid().encode(env))?).0.encode(env) } else { heavy },
-        closed => if dirty { ops.cluster().close_session(&peer(request)?, Session(request.get(2)?)).to_term(env) } else { heavy },
+        open => if dirty {
+            ops.cluster().open_session(&peer(request)?, to_pid(env.pid().encode(env))?).0.encode(env)
+        } else {
+            heavy
+        },
+        closed => if dirty {
+            ops.cluster().close_session(&peer(request)?, Session(request.get(2)?)).to_term(env)
+        } else {
+            heavy
+        },
         resolve => if dirty { ops.cluster().resolve(&peer(request)?, request.get(2)?).encode(env) } else { heavy },
         info => {
             let abroad = ops.cluster().abroad(request.checkpoint(1)?);

@@ -24,7 +24,10 @@ fn serve<'a>(env: Env<'a>, ops: &Ops<'_, Kept>, handle: &Handle, request: &Reque
     let me = &handle.me;
     let copy = |kept: &Kept| kept.encode(env);
     Ok(dispatch!(request, {
-        call => ops.call(me, request.pid(1)?, Kept::of(me.pid, request.term(2)?), store_key(request.term(3)?)).to_term(env),
+        call => {
+            let (to, body) = (request.pid(1)?, Kept::of(me.pid, request.term(2)?));
+            ops.call(me, to, body, store_key(request.term(3)?)).to_term(env)
+        },
         serve => ops.serve(me, PostId(request.get(1)?), copy).to_term(env),
         answer => answer(env, ops, me, request)?.to_term(env),
         check => checkpoint::open(env, ops, handle, request)?,
@@ -48,7 +51,7 @@ fn serve<'a>(env: Env<'a>, ops: &Ops<'_, Kept>, handle: &Handle, request: &Reque
         shared_effect => ops.effect(me, true).to_term(env),
         laggard => me.laggard().to_term(env),
         pass_laggard => me.pass_laggard(request.get(1)?).to_term(env),
-        deputy => ops.deputy(me).map(|deputy| timers::encode(env, deputy)).to_term(env),
+        deputy => ops.late_effect(me).map(|segment| timers::encode(env, segment)).to_term(env),
         spawned => ops.spawned(me, request.pid(1)?).to_term(env),
         observe => ops.observe(me, PostId(request.get(1)?), place(request)?).to_term(env),
         admit => ops.admit(me, request.pid(1)?, PostId(request.get(2)?), request.get(3)?).to_term(env),
@@ -78,8 +81,8 @@ fn serve<'a>(env: Env<'a>, ops: &Ops<'_, Kept>, handle: &Handle, request: &Reque
         last_words => ops.has_last_words(me, request.pid(1)?).to_term(env),
         overtaken => me.overtaken().to_term(env),
         hook => {
-            let when = request.choice(1, &[(atoms::on_commit(), Hook::Commit), (atoms::on_rollback(), Hook::Rollback)])?;
-            ops.hook(me, when, request.keep(2)?).to_term(env)
+            let hooks = [(atoms::on_commit(), Hook::Commit), (atoms::on_rollback(), Hook::Rollback)];
+            ops.hook(me, request.choice(1, &hooks)?, request.keep(2)?).to_term(env)
         },
         irreversible => ops.irreversible(me, request.keep(1)?).to_term(env),
         let_through => match request.pid(1) {
@@ -87,7 +90,7 @@ fn serve<'a>(env: Env<'a>, ops: &Ops<'_, Kept>, handle: &Handle, request: &Reque
             Err(_) => ops.let_through(me, None, Some(request.get(1)?)).to_term(env),
         },
         active => ops.active(me, copy).to_term(env),
-        role => me.set_role(request.choice(1, &[(atoms::unknown(), Role::Unknown), (atoms::receiver(), Role::Receiver), (atoms::server(), Role::Server)])?).to_term(env),
+        role => me.set_role(role(request)?).to_term(env),
         untracked => me.set_untracked(request.get(1)?).to_term(env),
         restored => ops.restored(me, request.get(1)?).to_term(env),
         buffered => {
@@ -117,6 +120,12 @@ fn place(request: &Request<'_>) -> NifResult<Place> {
         (atoms::not_resumable(), Place::NotResumable),
     ];
     request.choice(2, &places)
+}
+
+fn role(request: &Request<'_>) -> NifResult<Role> {
+    let roles =
+        [(atoms::unknown(), Role::Unknown), (atoms::receiver(), Role::Receiver), (atoms::server(), Role::Server)];
+    request.choice(1, &roles)
 }
 
 fn mode(request: &Request<'_>) -> NifResult<Mode> {

@@ -56,7 +56,7 @@ fn decode_note(term: Term<'_>) -> NifResult<Option<Note>> {
 fn note<'a>(handle: Term<'a>, term: Term<'a>) -> NifResult<bool> {
     let me = &caller(handle)?.me;
     if names::candid() == term {
-        me.set_candid();
+        me.set_shows_messages();
     }
     Ok(me.note(|| decode_note(term).ok().flatten()))
 }

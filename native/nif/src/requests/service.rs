@@ -59,7 +59,11 @@ fn serve<'a>(env: Env<'a>, ops: &Ops<'_, Kept>, dirty: bool, request: &Request<'
         expire => ops.expire(request.checkpoint(1)?, Cause::Timeout).to_term(env),
         act_for => timers::act_for(ops, request)?.to_term(env),
         stats => ENGINE.stats().to_term(env),
-        patrol => if dirty { ops.patrol_and(Duration::from_millis(request.get(1)?), request.get(2)?).encode(env) } else { heavy },
+        patrol => if dirty {
+            ops.patrol_and(Duration::from_millis(request.get(1)?), request.get(2)?).encode(env)
+        } else {
+            heavy
+        },
         shut_down => if dirty {
             services::stop_serving();
             ops.shut_down().to_term(env)
@@ -68,7 +72,8 @@ fn serve<'a>(env: Env<'a>, ops: &Ops<'_, Kept>, dirty: bool, request: &Request<'
         },
         workers => WORKERS.encode(env),
         enlist => {
-            let who = request.optional(1)?.map_or(Some(services::JANITOR), |worker| usize::try_from(worker).ok().filter(|w| *w < WORKERS));
+            let worker = |number| usize::try_from(number).ok().filter(|number| *number < WORKERS);
+            let who = request.optional(1)?.map_or(Some(services::JANITOR), worker);
             services::enlist(who.ok_or(Error::BadArg)?, to_pid(env.pid().encode(env))?).to_term(env)
         },
         log_level => logging::set_debug(request.get(1)?).to_term(env),

@@ -2,7 +2,7 @@
 
 use super::kept::Kept;
 use crate::vm::{atoms, from_pid};
-use rewind_core::cluster::Errand;
+use rewind_core::cluster::CarrierTask;
 use rewind_core::{
     Cause, Committed, Error, Happening, HistoryEvent, Hook, Info, Item, Laggard, Left, News, Parcel, Pid, Point,
     PostId, Posted, Receipt, Rewind, Route, SegId, Served, Stats, Status, Taken, Work,
@@ -161,7 +161,9 @@ to_term! {
         Work::LeftBehind(actions) => tuple!(env; atoms::left_behind(), actions),
         Work::Gone(pid) => tuple!(env; atoms::gone(), pid),
     };
-    Info<Term<'_>> => |info, env| tuple!(env; info.handle, info.participants, info.depends_on, info.held, info.irreversible);
+    Info<Term<'_>> => |info, env| {
+        tuple!(env; info.handle, info.participants, info.depends_on, info.held, info.irreversible)
+    };
     HistoryEvent<Term<'_>> => |event, env| {
         let (kind, detail) = match &event.what {
             Happening::Check(handle) => (atoms::check(), Some(*handle).to_term(env)),
@@ -190,15 +192,15 @@ to_term! {
     ];
 }
 
-impl ToTerm for Errand<Kept> {
+impl ToTerm for CarrierTask<Kept> {
     fn to_term<'a>(&self, env: Env<'a>) -> Term<'a> {
         match self {
-            Errand::Relay(parcel) => (atoms::relay(), parcel.to_term(env)).encode(env),
-            Errand::Admit(to, post) => (atoms::admit(), from_pid(env, *to), post.0).encode(env),
-            Errand::Start(child, go, point) => {
+            CarrierTask::Relay(parcel) => (atoms::relay(), parcel.to_term(env)).encode(env),
+            CarrierTask::Admit(to, post) => (atoms::admit(), from_pid(env, *to), post.0).encode(env),
+            CarrierTask::Start(child, go, point) => {
                 (atoms::started(), from_pid(env, *child), go, point.to_term(env)).encode(env)
             }
-            Errand::Ended(pid) => (atoms::ended(), from_pid(env, *pid)).encode(env),
+            CarrierTask::Ended(pid) => (atoms::ended(), from_pid(env, *pid)).encode(env),
         }
     }
 }

@@ -15,14 +15,15 @@ use std::ptr::NonNull;
 use std::sync::{Arc, LazyLock, Weak};
 
 /// How many empty environments a thread keeps, to save making them.
-const SPARE: usize = if cfg!(valgrind) { 0 } else { 64 };
+const POOLED: usize = if cfg!(valgrind) { 0 } else { 64 };
 /// How many terms share an environment, which is about 1 KB. They are freed together.
 const SHARED: u8 = 16;
 
 thread_local! {
     static POOL: RefCell<Vec<NonNull<ErlNifEnv>>> = const { RefCell::new(Vec::new()) };
     /// The arenas that recent senders are filling, by a hash of the pid.
-    static FILLING: RefCell<[(Pid, Weak<Arena>, u8); 7]> = const { RefCell::new([const { (Pid(0), Weak::new(), 0) }; 7]) };
+    static FILLING: RefCell<[(Pid, Weak<Arena>, u8); 7]> =
+        const { RefCell::new([const { (Pid(0), Weak::new(), 0) }; 7]) };
 }
 
 struct Arena(NonNull<ErlNifEnv>);
@@ -53,7 +54,7 @@ impl Drop for Arena {
     fn drop(&mut self) {
         // SAFETY: nothing refers to the environment or its terms any more.
         unsafe { sys::enif_clear_env(self.0.as_ptr()) };
-        if !POOL.with_borrow_mut(|pool| (pool.len() < SPARE).then(|| pool.push(self.0)).is_some()) {
+        if !POOL.with_borrow_mut(|pool| (pool.len() < POOLED).then(|| pool.push(self.0)).is_some()) {
             // SAFETY: as above.
             unsafe { sys::enif_free_env(self.0.as_ptr()) };
         }
@@ -96,7 +97,7 @@ impl Kept {
         Kept(Content::Later(Box::new(LazyLock::new(|| OwnedEnv::new().run(|env| Kept::new(make(env)))))))
     }
 
-    /// Shares an arena with the process's previous terms, whose fate is likely to be the same.
+    /// Shares an arena with the process's previous terms, which are likely to be freed together.
     pub fn of(pid: Pid, term: Term<'_>) -> Self {
         if let Some(stored) = Kept::stored(term) {
             return stored;

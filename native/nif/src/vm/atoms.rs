@@ -23,7 +23,8 @@ rustler::atoms! {
     idle, receiver, server, receive_ = "receive",
 
     // Other nodes.
-    cluster, export, urgent_call, next_packet, accept, resolve, dial, no_session, needless, malformed, version, undefined,
+    cluster, export, urgent_call, next_packet, accept, resolve, dial, no_session, needless, malformed, version,
+    undefined,
 
     // Results.
     rewound, stable, heavy, not_owner, closed, refused, speculative, wait, queued, ended, outsider,
