@@ -75,6 +75,7 @@ impl<T> Ops<'_, T> {
 impl<T> Group<T> {
     fn patrol(&mut self, cx: &Context<'_, T>, patience: Duration) {
         self.thin_crowd(cx);
+        self.admit_the_needed(cx);
         let mut ids: Vec<CheckId> = self.checks.keys().copied().collect();
         ids.sort_unstable();
         let mut owners = FxHashSet::default();

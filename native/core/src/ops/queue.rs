@@ -6,7 +6,8 @@
 
 use super::engine::Ops;
 use crate::base::{Error, Pid, PostId};
-use crate::state::Process;
+use crate::group::Context;
+use crate::state::{Group, Process};
 
 /// So many checkpoints in one group would get in each other's way.
 const CROWD: usize = 32;
@@ -33,5 +34,15 @@ impl<T> Ops<'_, T> {
             }
             Ok(goes)
         })
+    }
+}
+
+impl<T> Group<T> {
+    /// Lets in the callers that have a post waiting for them, since its sender may be the one they queue behind.
+    pub(super) fn admit_the_needed(&mut self, cx: &Context<'_, T>) {
+        let needed = self.members.values().filter(|member| member.inbox.len() > member.queued.len());
+        for call in needed.filter_map(|member| member.queues_at).collect::<Vec<_>>() {
+            self.dequeue(cx, call);
+        }
     }
 }
