@@ -63,7 +63,7 @@ impl<T> Context<'_, T> {
                 }
             }
             if !parcels.is_empty() {
-                group.report(self.host, Change::LetThrough(pid));
+                group.report(self.host, || Change::LetThrough(pid));
             }
             Ok(parcels)
         })

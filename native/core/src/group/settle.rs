@@ -67,7 +67,7 @@ impl<T> Group<T> {
     }
 
     pub fn free(&mut self, cx: &Context<'_, T>, stable: Segs) {
-        self.report(cx.host, Change::Stable(&stable));
+        self.report(cx.host, || Change::Stable(&stable));
         let mut mail = Vec::new();
         let mut hooks = Vec::new();
         let mut freed: SmallVec<[(Pid, bool); 8]> = SmallVec::new();

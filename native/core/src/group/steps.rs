@@ -24,7 +24,7 @@ impl<T> Group<T> {
             self.events += 1;
             seg.events.push(Event { time: self.clock, step });
             cx.count(Counter::Events, 1);
-            self.report(cx.host, Change::Logged(id));
+            self.report(cx.host, || Change::Logged(id));
         }
     }
 

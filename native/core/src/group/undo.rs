@@ -56,7 +56,7 @@ impl<T> Group<T> {
                 (cause, mode) = (Cause::Dependency, Mode::Resume);
             }
         }
-        self.report(cx.host, Change::Undoing { start, cause, mode, dead: &dead });
+        self.report(cx.host, || Change::Undoing { start, cause, mode, dead: &dead });
         let place = self.segs.get(&start).map(|seg| (seg.point, seg.resumable));
 
         let mut pids: Vec<Pid> = dead.iter().map(|seg| seg.pid).collect();

@@ -105,7 +105,7 @@ impl<T> Group<T> {
         if let Intent::Reply(token) = intent
             && let Some(caller) = self.answer_tracked(from, CallId { caller: to, token })
         {
-            self.report(cx.host, Change::Answered { from, caller, route, body: &body });
+            self.report(cx.host, || Change::Answered { from, caller, route, body: &body });
             return Ok(Posted::Bare);
         }
         let opens_transaction = intent == Intent::Call && self.has_only_begun(pid);

@@ -1,4 +1,4 @@
-//! Who is blocked on whom, and the breaking of wait cycles.
+//! Blocking, and the breaking of wait cycles.
 
 use super::engine::Ops;
 use crate::base::{Cause, CheckId, Counter, Error, Pid, SegId};

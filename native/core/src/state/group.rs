@@ -98,8 +98,8 @@ impl<T> Group<T> {
             (ours @ None, theirs) => *ours = theirs,
             (_, None) => {}
         }
-        for observer in other.observers.drain(..) {
-            self.add_observer(observer);
+        for observer in &other.observers {
+            self.add_observer(observer.clone());
         }
         other.reset();
     }
@@ -131,10 +131,14 @@ impl<T> Group<T> {
         }
     }
 
+    /// The change is not even made up unless somebody observes it.
     #[inline(always)]
-    pub fn report(&mut self, host: &dyn Host<T>, change: Change<'_, T>) {
+    pub fn report<'c>(&mut self, host: &dyn Host<T>, change: impl FnOnce() -> Change<'c, T>)
+    where
+        T: 'c,
+    {
         if !self.observers.is_empty() {
-            self.tell_observers(host, change);
+            self.tell_observers(host, change());
         }
     }
 

@@ -1,7 +1,7 @@
 //! The stamped calls that their servers have yet to get to.
 //!
 //! No name may be looked up while the table is held: a caller waits for the table under its own
-//! lock, and whoever registers that caller waits for that lock under the registry's.
+//! lock, and whoever registers that caller waits for that lock under that of the VM's names.
 
 use super::process::Process;
 use crate::base::{AtomicU64, CallId, Host, Pid, Stamp, Table};

@@ -47,7 +47,8 @@ impl<T> Process<T> {
     }
 
     fn tapes(&self) -> Vec<Arc<Tape>> {
-        self.taped().map_or_else(Vec::new, |taped| taped.tapes.lock().iter().filter_map(Weak::upgrade).collect())
+        let Some(taped) = self.taped() else { return Vec::new() };
+        taped.tapes.lock().iter().filter_map(Weak::upgrade).collect()
     }
 
     pub(super) fn add_tape(&self, tape: &Arc<Tape>) {
@@ -59,6 +60,7 @@ impl<T> Process<T> {
     }
 
     /// True once for each time that a tape has taken an interest in it.
+    #[inline(always)]
     pub fn is_newly_recorded(&self) -> bool {
         self.taped().is_some_and(|taped| taped.fresh.load(Acquire) && taped.fresh.swap(false, AcqRel))
     }
