@@ -7,17 +7,22 @@ use rustc_hash::FxHashSet;
 /// So many checkpoints in one group are a crowd.
 pub(crate) const CROWD: usize = 12;
 /// How often a transaction may be taken back in a crowd before it has to wait in line.
-pub(crate) const SETBACKS: u64 = 3;
+const SETBACKS: u64 = 3;
 
 impl<T> Check<T> {
     fn has_lost_often(&self) -> bool {
-        self.setbacks + self.checkpoint.options.attempt > SETBACKS
+        self.setbacks.count + self.checkpoint.options.attempt > SETBACKS
+    }
+
+    /// Each attempt is allowed twice as many, since a program may have the same setbacks on every run.
+    pub fn should_start_over(&self) -> bool {
+        self.checkpoint.is_open() && self.setbacks.count >= SETBACKS << self.checkpoint.reruns()
     }
 }
 
 impl<T> Group<T> {
-    /// These processes are about to be resumed, because `dead` is undone.
-    pub fn note_setbacks(&mut self, resumed: impl Iterator<Item = Pid>, dead: &FxHashSet<SegId>) {
+    /// These processes are about to be resumed, because a checkpoint of `culprit` has undone `dead`.
+    pub fn note_setbacks(&mut self, culprit: Pid, resumed: impl Iterator<Item = Pid>, dead: &FxHashSet<SegId>) {
         if self.checks.len() < CROWD {
             return;
         }
@@ -27,8 +32,8 @@ impl<T> Group<T> {
             let (id, age, owner) = (check.checkpoint.id, check.checkpoint.age(), check.checkpoint.owner.clone());
             if dead.contains(&check.start) && check.has_lost_often() {
                 *owner.line.lock() = Some((*key.get_or_insert_with(|| self.first_server().unwrap_or(pid)), age));
-            } else if let Some(check) = self.checks.get_mut(&id) {
-                check.setbacks += 1;
+            } else if let Some(Check { setbacks, .. }) = self.checks.get_mut(&id) {
+                setbacks.count += u64::from(setbacks.last_culprit.replace(culprit) != Some(culprit));
             }
         }
     }

@@ -8,7 +8,7 @@
 use super::engine::Ops;
 use super::lines::Line;
 use crate::base::Cause;
-use crate::group::{CROWD, Context, SETBACKS};
+use crate::group::{CROWD, Context};
 use crate::state::{Checkpoint, Group, Process};
 use std::sync::Arc;
 
@@ -48,7 +48,7 @@ impl<T> Group<T> {
             return;
         }
         let transactions = self.members.keys().filter_map(|pid| self.first_transaction(*pid));
-        let losers = transactions.filter(|check| check.checkpoint.is_open() && check.setbacks >= SETBACKS);
+        let losers = transactions.filter(|check| check.should_start_over());
         let mut losers: Vec<_> = losers.map(|check| (check.checkpoint.age(), check.checkpoint.clone())).collect();
         losers.sort_unstable_by_key(|(age, _)| *age);
         let key = self.first_server();

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 /// How long a turn lasts. It doubles with each earlier one that is still running.
 const TURN: Duration = Duration::from_millis(10);
-const LONGEST_TURN: Duration = Duration::from_millis(640);
+const LONGEST_TURN: Duration = Duration::from_millis(160);
 /// The longest that a waiter sleeps between two looks, in milliseconds.
 const LONGEST_NAP: usize = 64;
 

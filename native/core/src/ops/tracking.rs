@@ -6,7 +6,7 @@
 use super::engine::Ops;
 use crate::base::{CallId, Error, Pid, PostId, Route, SegId, Stamp};
 use crate::group::{Context, Showing};
-use crate::state::{Group, Process, Role, TrackedCall};
+use crate::state::{Group, LARGE, Process, Role, TrackedCall};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Release;
 
@@ -53,6 +53,15 @@ impl<T> Ops<'_, T> {
             }
             (posted, _) => posted,
         }
+    }
+
+    /// Who has made the tracked call with this token, for a process that is about to answer it.
+    pub fn tracked_caller(&self, process: &Process<T>, token: u64) -> Result<Option<Pid>, Error> {
+        self.in_group(process, |group| {
+            self.afford(|| group.tracked.len() > 8 * LARGE)?;
+            let mut open = group.tracked.iter().filter(|(id, call)| id.token == token && !call.is_answered);
+            Ok(open.next().map(|(id, _)| id.caller))
+        })
     }
 
     /// The process has undone its effects, after a sync that told it of a rollback. Unless it is
