@@ -1,37 +1,18 @@
 //! The BEAM's side of the Rewind engine: decode, call the engine, carry out its effects.
+//!
+//! Each folder is a layer, and uses only those after it: `requests`, `host`, `terms`, `vm`.
+//! `native/check-layers.sh` checks that.
 
-mod aliases;
-mod allocator;
-mod atoms;
-mod beam;
-mod checkpoint;
-mod cluster;
-mod courier;
-mod decode;
-mod encode;
-mod handle;
-mod kept;
-mod lean;
-mod logging;
-mod process;
-mod record;
+mod host;
 mod requests;
-mod service;
-mod store;
-mod timers;
-mod tracer;
-mod witness;
+mod terms;
+mod vm;
 
-use kept::Kept;
-use rewind_core::Engine;
 use rustler::{Env, Term};
-use std::sync::LazyLock;
-
-static ENGINE: LazyLock<Engine<Kept>> = LazyLock::new(|| Engine::with_incarnation(cluster::incarnation()));
 
 fn load(env: Env<'_>, _: Term<'_>) -> bool {
-    logging::install();
-    courier::start() && handle::register(env)
+    vm::logging::install();
+    vm::courier::start() && host::handle::register(env)
 }
 
 rustler::init!("rewind_nif", load = load);

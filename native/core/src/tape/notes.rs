@@ -1,10 +1,10 @@
 //! What only a process itself can tell a tape: its name, its place in the source, and its state.
 
-use super::reel::Reel;
-use super::{Site, Tape};
-use crate::sync::{AtomicBool, Mutex};
-use crate::{Pid, Process};
-use rewind_history::{Index, Kind};
+use super::draft::Draft;
+use super::file::Tape;
+use crate::base::{AtomicBool, Mutex, Pid};
+use crate::state::Process;
+use rewind_history::{Index, Kind, Site};
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Release};
 use std::sync::{Arc, Weak};
 
@@ -29,45 +29,58 @@ pub enum Note {
 
 /// The tapes that a process is on.
 #[derive(Default)]
-pub(crate) struct Taped {
+struct Taped {
     tapes: Mutex<Vec<Weak<Tape>>>,
     /// It has to be told, at its next sync, that it is being recorded.
     fresh: AtomicBool,
     /// It is a behaviour that hides nothing of its messages.
-    pub(super) candid: AtomicBool,
-}
-
-impl Taped {
-    pub(super) fn add(&self, tape: &Arc<Tape>) {
-        let mut tapes = self.tapes.lock();
-        tapes.retain(|known| known.strong_count() > 0 && known.as_ptr() != Arc::as_ptr(tape));
-        tapes.push(Arc::downgrade(tape));
-        self.fresh.store(true, Release);
-    }
+    shows_messages: AtomicBool,
 }
 
 impl<T> Process<T> {
+    fn taped(&self) -> Option<&Taped> {
+        self.observed.get()?.downcast_ref()
+    }
+
+    fn ensure_taped(&self) -> Option<&Taped> {
+        self.observed.get_or_init(|| Box::new(Taped::default())).downcast_ref()
+    }
+
     fn tapes(&self) -> Vec<Arc<Tape>> {
-        self.taped.tapes.lock().iter().filter_map(Weak::upgrade).collect()
+        let Some(taped) = self.taped() else { return Vec::new() };
+        taped.tapes.lock().iter().filter_map(Weak::upgrade).collect()
+    }
+
+    pub(super) fn add_tape(&self, tape: &Arc<Tape>) {
+        let Some(taped) = self.ensure_taped() else { return };
+        let mut tapes = taped.tapes.lock();
+        tapes.retain(|known| known.strong_count() > 0 && known.as_ptr() != Arc::as_ptr(tape));
+        tapes.push(Arc::downgrade(tape));
+        taped.fresh.store(true, Release);
     }
 
     /// True once for each time that a tape has taken an interest in it.
+    #[inline(always)]
     pub fn is_newly_recorded(&self) -> bool {
-        self.taped.fresh.load(Acquire) && self.taped.fresh.swap(false, AcqRel)
+        self.taped().is_some_and(|taped| taped.fresh.load(Acquire) && taped.fresh.swap(false, AcqRel))
     }
 
-    pub fn set_candid(&self) {
-        self.taped.candid.store(true, Release);
+    pub fn set_shows_messages(&self) {
+        self.ensure_taped().inspect(|taped| taped.shows_messages.store(true, Release));
+    }
+
+    pub(super) fn shows_messages(&self) -> bool {
+        self.taped().is_some_and(|taped| taped.shows_messages.load(Acquire))
     }
 
     /// False, without making the note, if no tape is running.
     pub fn note(&self, note: impl FnOnce() -> Option<Note>) -> bool {
         let mut tapes = self.tapes();
-        tapes.retain(|tape| !tape.reel.lock().segs.is_empty());
+        tapes.retain(|tape| !tape.draft.lock().segs.is_empty());
         if !tapes.is_empty()
             && let Some(note) = note()
         {
-            tapes.iter().for_each(|tape| tape.reel.lock().note(self.pid, note.clone()));
+            tapes.iter().for_each(|tape| tape.draft.lock().note(self.pid, note.clone()));
         }
         !tapes.is_empty()
     }
@@ -75,7 +88,7 @@ impl<T> Process<T> {
     /// An earlier recording that ends late must not replace the file of this one.
     pub(super) fn claim_path(&self, tape: &Arc<Tape>) {
         for known in self.tapes().iter().filter(|known| known.owner == self.pid && known.path == tape.path) {
-            known.reel.lock().superseded = !Arc::ptr_eq(known, tape);
+            known.draft.lock().superseded = !Arc::ptr_eq(known, tape);
         }
     }
 
@@ -87,7 +100,7 @@ impl<T> Process<T> {
     }
 }
 
-impl Reel {
+impl Draft {
     fn note(&mut self, pid: Pid, note: Note) {
         let site = match &note {
             Note::At(site) | Note::Received { site, .. } => self.site(site.clone()),
