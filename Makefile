@@ -32,6 +32,7 @@ test-beam: setup
 lint: setup
 	cargo fmt --all --check
 	cargo clippy --locked --workspace --all-targets -- -D warnings
+	sh native/check-layers.sh
 	rebar3 as lint compile
 	escript scripts/layers.escript erlang_src _build/lint/lib/rewind/ebin test bench examples scripts
 	@mkdir -p _build/lint/examples
