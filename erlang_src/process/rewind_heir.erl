@@ -110,7 +110,7 @@ inherit_silently(Id, Owner) ->
     end.
 
 %% @doc The caller has got this speculative message through an alias, which may be a table's.
--spec inherit(reference(), term()) -> ok.
+-spec inherit(Alias :: term(), Message :: term()) -> ok.
 inherit(Id, {'ETS-TRANSFER', Table, Owner, Data}) ->
     Heir = self(),
     _ = info(Id, id) =:= Id andalso begin

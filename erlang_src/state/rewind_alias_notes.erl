@@ -121,7 +121,7 @@ sweep({_, Notes}) ->
     {max(16, 2 * map_size(Kept)), Kept}.
 
 %% @doc A table that the caller is the heir of, and has not taken over, acts as an alias; see `rewind_heir'.
--spec is_inheritance(reference()) -> boolean().
+-spec is_inheritance(term()) -> boolean().
 is_inheritance(Table) ->
     try
         ets:info(Table, heir) =:= self() andalso ets:info(Table, owner) =/= self()
