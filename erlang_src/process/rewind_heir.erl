@@ -94,9 +94,10 @@ take_over(Id) ->
     %% The owner serves requests only after it has told its heirs.
     _ = rewind_alias_notes:is_inheritance(Id) andalso rewind_delegate:ask(info(Id, owner), fun() -> ok end),
     rewind_sync:catch_up(),
-    case [Message || #post{kind = {alias, Ref}, message = Message} <- rewind_stash:items(), Ref =:= Id] of
-        [Transfer | _] -> inherit(Id, Transfer), [Transfer];
-        [] -> inherit_silently(Id, info(Id, owner)), []
+    Transfers = [{Table, Message} || #post{kind = {alias, Table}, message = Message} <- rewind_stash:items()],
+    case lists:keyfind(Id, 1, Transfers) of
+        {_, Transfer} -> inherit(Id, Transfer), [Transfer];
+        false -> inherit_silently(Id, info(Id, owner)), []
     end.
 
 -spec inherit_silently(ets:tid(), Owner :: pid() | undefined) -> ok.
