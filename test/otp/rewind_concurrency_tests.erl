@@ -216,16 +216,24 @@ transactions_that_one_process_keeps_taking_back_are_not_run_again_case() ->
     ?assertEqual({[done], 12}, {lists:usort(lists:map(fun outcome/1, Workers)), counted(Runs)}).
 
 commits_that_merely_follow_a_delayed_one_are_no_chain_case() ->
+    [follow_a_delayed_commit(Order) || Order <- [fun lists:sort/1, fun lists:reverse/1]].
+
+follow_a_delayed_commit(Order) ->
     {Test, Runs} = {self(), tally()},
     T = rewind:check(),
-    Peer = fun() -> count(Runs), Test ! hello, expect(go), tell(Test, committing), done end,
+    Peer = fun() -> count(Runs), Test ! hello, receive go -> tell(Test, committing) end, done end,
     Peers = [client(Peer, #{}) || _ <- [1, 2]],
     [receive hello -> ok end || _ <- Peers],
     rewind:commit(T),
     [rewind:transaction(fun() -> ok end) || _ <- lists:seq(1, 70)],
-    [begin tell(Pid, go), expect(committing), blocked(Pid) end || Pid <- lists:sublist(Peers, 1)],
-    tell(lists:last(Peers), go),
-    ?assertEqual({[done, done], 2}, {lists:map(fun outcome/1, Peers), counted(Runs)}).
+    [First, Second] = Order(Peers),
+    First ! go,
+    expect(committing),
+    blocked(First),
+    Second ! go,
+    expect(committing),
+    ?assertEqual([done, done], lists:map(fun outcome/1, Peers)),
+    ?assertEqual(2, counted(Runs)).
 
 nobody_starves_under_a_stream_of_one_request_processes_case() ->
     Servers = [log_server:start() || _ <- [1, 2]],
