@@ -1,8 +1,8 @@
 //! Losses: what is rolled back because a process has died, and so cannot be taken back.
 
 use super::context::Context;
-use crate::base::{Cause, CheckId, Mode, Pid, SegId};
-use crate::state::{Direction, Group, Origin, Through};
+use crate::base::{Cause, CheckId, Mode, Pid, PostId, Route, SegId};
+use crate::state::{Direction, Group, Origin, Step, Through};
 use rustc_hash::FxHashSet;
 use std::iter::successors;
 use std::sync::atomic::Ordering::{Acquire, Release};
@@ -23,7 +23,20 @@ impl<T> Group<T> {
         member.process.dead.store(true, Release);
         self.unblock(pid);
         self.lose(cx, pid);
+        self.withdraw_replies(cx, pid);
         self.touch(pid);
+    }
+
+    /// What is sealed outlives the death, but its callers have seen that, and would take a reply for a stray message.
+    fn withdraw_replies(&mut self, cx: &Context<'_, T>, dead: Pid) {
+        let segs = self.members.get(&dead).into_iter().flat_map(|member| &member.segs);
+        let events = segs.filter_map(|id| self.segs.get(id)).flat_map(|seg| &seg.events);
+        let sends =
+            events.filter_map(|event| if let Step::Send { to, id } = event.step { Some((to, id)) } else { None });
+        let route = |(to, id): &(Pid, PostId)| Some(self.members.get(to)?.inbox.get(id)?.route);
+        for (to, id) in sends.filter(|send| route(send) == Some(Route::Reply)).collect::<Vec<_>>() {
+            self.withdraw(cx, to, id);
+        }
     }
 
     pub fn lose(&mut self, cx: &Context<'_, T>, pid: Pid) {
