@@ -62,7 +62,7 @@ impl<T> Group<T> {
         }
     }
 
-    /// Orders a segment that has taken a post behind the readers of its process.
+    /// Orders a segment that takes a step behind the readers of its process.
     pub fn follow_readers(&mut self, id: SegId) {
         for reader in self.members.get(&id.pid).map(|member| member.readers.clone()).unwrap_or_default() {
             self.link(reader, id, false);
