@@ -45,7 +45,9 @@ transaction_that_an_older_one_is_calling_does_not_give_way_case() ->
     {Test, Account, Teller, Runs} = {self(), log_server:start(), log_server:start(), tally()},
     Options = #{isolation => serializable},
     Older = start(fun() ->
-        rewind:transaction(fun() -> tell(Test, begun), expect(go), tell(Test, calling), log_server:read(Teller) end, Options)
+        rewind:transaction(
+            fun() -> tell(Test, begun), expect(go), tell(Test, calling), log_server:read(Teller) end, Options
+        )
     end),
     expect(begun),
     %% An uninstrumented call joins what it reads, so each rollback takes it back to the nested check.
