@@ -103,8 +103,10 @@ next(Place, Resume) ->
                     self() ! Message,
                     next(Place, Resume);
                 false ->
+                    %% Taking it may show the masking step to be stable, and the mask then goes without finding it.
+                    IsVisible = rewind_mailbox:is_visible(Bare),
                     rewind_consume:bare(Bare, first),
-                    case rewind_mailbox:is_visible(Bare) of
+                    case IsVisible of
                         true -> {message, Message};
                         false -> next(Place, Resume)
                     end
