@@ -100,7 +100,8 @@ qualifiers(A, [{m_generate, _, _, _} = Generator | Rest], Add, Acc, Next, Contex
 qualifiers(A, [{m_generate_strict, At, {map_field_exact, _, Key, Value}, Source} | Rest], Add, Acc, Next, Context) ->
     [{AnyKey, _}, {AnyValue, _}] = [fresh(At, Context), fresh(At, Context)],
     Pair = {map_field_exact, At, AnyKey, AnyValue},
-    {_, _, _, Pairs} = matched_first({m_generate, At, Pair, Source}, [element(3, AnyKey), element(3, AnyValue)], Context),
+    {_, _, _, Pairs} =
+        matched_first({m_generate, At, Pair, Source}, [element(3, AnyKey), element(3, AnyValue)], Context),
     Next(loop(A, {generate_strict, At, {tuple, At, [Key, Value]}, Pairs}, Rest, Add, Acc, Context));
 qualifiers(A, [{Tag, _, _, _} = Generator | Rest], Add, Acc, Next, Context) when
     Tag =:= generate; Tag =:= generate_strict

@@ -9,7 +9,10 @@ read_in_a_nested_transaction_that_fails_is_protected_case() ->
     ?assertEqual([[], [overdrawn]], write_skew:run(servers())).
 
 read_under_any_nest_of_failures_is_protected_case() ->
-    [?assertEqual({Nest, [[], [overdrawn]]}, {Nest, write_skew:run(servers(), Nest)}) || Nest <- write_skew:nests(node())].
+    [
+        ?assertEqual({Nest, [[], [overdrawn]]}, {Nest, write_skew:run(servers(), Nest)})
+     || Nest <- write_skew:nests(node())
+    ].
 
 write_between_two_failures_stays_behind_the_read_case() ->
     [
@@ -42,7 +45,9 @@ transaction_that_an_older_one_is_calling_does_not_give_way_case() ->
     {Test, Account, Teller, Runs} = {self(), log_server:start(), log_server:start(), tally()},
     Options = #{isolation => serializable},
     Older = start(fun() ->
-        rewind:transaction(fun() -> tell(Test, begun), expect(go), tell(Test, calling), log_server:read(Teller) end, Options)
+        rewind:transaction(
+            fun() -> tell(Test, begun), expect(go), tell(Test, calling), log_server:read(Teller) end, Options
+        )
     end),
     expect(begun),
     %% An uninstrumented call joins what it reads, so each rollback takes it back to the nested check.
@@ -93,9 +98,13 @@ crowd_that_meets_in_nested_failures_gets_through_case() ->
 -spec crowd(pos_integer(), First :: fun((Own :: pid()) -> term())) -> ok.
 crowd(Size, First) ->
     Servers = [log_server:start() | servers()],
-    Add = fun(N) -> log_server:run(lists:nth(1 + N rem 3, Servers), fun(_, Log) -> {reply, ok, [1 + lists:sum(Log)]} end) end,
+    Add = fun(N) ->
+        log_server:run(lists:nth(1 + N rem 3, Servers), fun(_, Log) -> {reply, ok, [1 + lists:sum(Log)]} end)
+    end,
     Try = fun(N) -> write_skew:under([fails], fun() -> Add(N + 1 + N rem 2), Add(N) end), Add(N) end,
-    Round = fun(Own, N) -> rewind:transaction(fun() -> First(Own), Try(N), Try(N) end, #{isolation => serializable}) end,
+    Round = fun(Own, N) ->
+        rewind:transaction(fun() -> First(Own), Try(N), Try(N) end, #{isolation => serializable})
+    end,
     Client = fun(Own, Seed) -> fun() -> [Round(Own, Seed + N) || N <- lists:seq(1, ?ROUNDS)] end end,
     lists:foreach(fun rewind_test:await/1, [start(Client(log_server:start(), Seed)) || Seed <- lists:seq(1, Size)]),
     ?assertEqual(2 * Size * ?ROUNDS, lists:sum(lists:flatmap(fun log_server:read/1, Servers))).

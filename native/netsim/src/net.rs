@@ -1,11 +1,10 @@
 //! Nodes, and the connections between them. Each end notices a cut in its own time.
 
-use rewind_core::cluster::{Errand, Inbound, Packet, Progress, Session};
-use rewind_core::{Checkpoint, Engine, Host, Ops, Parcel, Pid, Route, WORKERS, Wake, Work};
+use rewind_core::cluster::{CarrierTask, Inbound, Packet, Progress, Session};
+use rewind_core::{Engine, Host, Ops, Parcel, Pid, Route, WORKERS, Wake, Work};
 use rewind_model::Value;
 use std::cell::{Cell, RefCell};
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
-use std::sync::Arc;
 use std::time::Duration;
 
 /// Any term that an engine keeps. Only a message has a value.
@@ -25,7 +24,7 @@ pub struct Node {
     pub crashed: bool,
     pub mailboxes: RefCell<BTreeMap<Pid, Vec<Term>>>,
     pub dead: RefCell<BTreeSet<Pid>>,
-    /// The peers whose carriers have been summoned. The empty name stands for its chores.
+    /// The peers whose carriers have been summoned. The empty name stands for its deferred work.
     summoned: RefCell<BTreeSet<String>>,
     has_jobs: Cell<bool>,
     sessions: BTreeMap<usize, Session>,
@@ -58,14 +57,11 @@ impl Host<Term> for Node {
     fn summon_carrier(&self, _: Option<Pid>, peer: &str) {
         self.summoned.borrow_mut().insert(peer.to_owned());
     }
-    fn handle(&self, _: &Arc<Checkpoint<Term>>) -> Option<Term> {
-        Some(NOTHING)
-    }
 }
 
 impl Node {
     pub fn new(incarnation: u64) -> Self {
-        Node { engine: Engine::with_incarnation(incarnation), ..Node::default() }
+        Node { engine: Engine::with_peers(incarnation, |_| NOTHING), ..Node::default() }
     }
 
     pub fn ops(&self) -> Ops<'_, Term> {
@@ -79,7 +75,7 @@ impl Node {
                 if let Work::Relay(parcels) = &job.work {
                     parcels.iter().for_each(|parcel| self.relay(parcel));
                 }
-                job.finish(self.ops());
+                self.ops().finish_job(job);
             }
         }
     }
@@ -98,7 +94,7 @@ enum Signal {
 /// Something that the network or a carrier can do next, for a node and its peer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Event {
-    /// The carrier sends, or dials. With the node itself for a peer, the node does its chores.
+    /// The carrier sends, or dials. With the node itself for a peer, the node does its deferred work.
     Carry(usize, usize),
     Arrive(usize, usize),
     Notice(usize, usize),
@@ -113,15 +109,15 @@ pub struct Net {
     pub partitioned: BTreeSet<(usize, usize)>,
     pub packets: u64,
     /// What the processes have to hear of.
-    pub errands: Vec<Errand<Term>>,
+    pub tasks: Vec<CarrierTask<Term>>,
     incarnations: u64,
 }
 
 impl Net {
     pub fn new(count: usize) -> Self {
         let nodes = (1..=count as u64).map(Node::new).collect();
-        let (wires, partitioned, errands) = Default::default();
-        Net { nodes, wires, partitioned, packets: 0, errands, incarnations: count as u64 }
+        let (wires, partitioned, tasks) = Default::default();
+        Net { nodes, wires, partitioned, packets: 0, tasks, incarnations: count as u64 }
     }
 
     pub fn events(&self) -> Vec<Event> {
@@ -155,7 +151,7 @@ impl Net {
                 Some(Signal::Packet(Packet { bytes, bodies })) => {
                     let inbound = |body: Term| Inbound { to: Some(body.to), route: Route::Direct, body };
                     let (host, name) = (&self.nodes[node], peer.to_string());
-                    let accepted = host.ops().accept(
+                    let accepted = host.ops().cluster().accept(
                         &name,
                         host.sessions[&peer],
                         &bytes,
@@ -192,12 +188,12 @@ impl Net {
     fn work(&mut self, node: usize, peer: &str) {
         let node = &self.nodes[node];
         loop {
-            let mut errands = Vec::new();
-            let progress = node.ops().work(peer, &mut errands);
-            for errand in errands {
-                match errand {
-                    Errand::Relay(parcel) => node.relay(&parcel),
-                    other => self.errands.push(other),
+            let mut tasks = Vec::new();
+            let progress = node.ops().cluster().work(peer, &mut tasks);
+            for task in tasks {
+                match task {
+                    CarrierTask::Relay(parcel) => node.relay(&parcel),
+                    other => self.tasks.push(other),
                 }
             }
             if progress == Progress::Done {
@@ -214,7 +210,9 @@ impl Net {
             self.dial(node, peer);
         }
         let host = &self.nodes[node];
-        while let Some(packet) = host.sessions.get(&peer).and_then(|session| host.ops().next_packet(&name, *session)) {
+        while let Some(packet) =
+            host.sessions.get(&peer).and_then(|session| host.ops().cluster().next_packet(&name, *session))
+        {
             self.packets += 1;
             self.wires.entry((peer, node)).and_modify(|wire| wire.push_back(Signal::Packet(packet)));
         }
@@ -223,7 +221,7 @@ impl Net {
     fn notice(&mut self, node: usize, peer: usize) {
         if let Some(session) = self.nodes[node].sessions.remove(&peer) {
             self.nodes[node].summoned.borrow_mut().remove(&peer.to_string());
-            self.nodes[node].ops().close_session(&peer.to_string(), session);
+            self.nodes[node].ops().cluster().close_session(&peer.to_string(), session);
             self.work(node, "");
         }
     }
@@ -231,7 +229,7 @@ impl Net {
     fn open(&mut self, node: usize, peer: usize) {
         self.notice(node, peer);
         let (host, name) = (&mut self.nodes[node], peer.to_string());
-        let session = host.ops().open_session(&name, Pid(0));
+        let session = host.ops().cluster().open_session(&name, Pid(0));
         host.sessions.insert(peer, session);
         host.summoned.borrow_mut().insert(name);
     }

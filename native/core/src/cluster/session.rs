@@ -1,16 +1,16 @@
 //! Sessions: the packets that a carrier takes to and from one peer, in order and without a gap.
 
+use super::exchanges::Setback;
 use super::frame::{self, Frame, Node, Refusal};
-use super::tables::{Chore, Link};
-use super::{Errand, Inbound};
-use crate::{Engine, Error, Ops, Pid};
+use super::mail::CarrierTask;
+use super::node::{ClusterOps, Stall};
+use super::peer::{Inbound, Link, Session};
+use super::tables::Deferred;
+use crate::base::Pid;
 use std::sync::Arc;
 
-/// The most frames in a packet, and in one turn of [`Ops::work`].
+/// The most frames in a packet, and in one turn of [`ClusterOps::work`].
 const BATCH: usize = 32;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Session(pub u64);
 
 /// Frames, and the bodies of the posts among them.
 pub struct Packet<T> {
@@ -27,32 +27,9 @@ pub enum Progress {
     Heavy,
 }
 
-/// Why a frame has to be handled again. What its handler has done so far is safe to repeat.
-pub(super) enum Stall {
-    Heavy,
-    Later,
-}
-
-/// For a step in a group that may have gone meanwhile, and then has nothing to do.
-pub(super) fn if_there<R>(result: Result<R, Error>) -> Result<Option<R>, Stall> {
-    match result {
-        Err(Error::Heavy) => Err(Stall::Heavy),
-        other => Ok(other.ok()),
-    }
-}
-
-impl<T> Engine<T> {
-    /// An engine that can have peers. No other run of any node may have the same `incarnation`.
-    pub fn with_incarnation(incarnation: u64) -> Self {
-        let engine = Engine::default();
-        engine.cluster.lock().incarnation = incarnation;
-        engine
-    }
-}
-
-impl<T> Ops<'_, T> {
+impl<T> ClusterOps<'_, T> {
     /// Begins a session, and ends any earlier one with that peer. From a thread that may block.
-    pub fn open_session(self, name: &str, carrier: Pid) -> Session {
+    pub fn open_session(&self, name: &str, carrier: Pid) -> Session {
         let earlier = self.tables().peers.get(name).and_then(|peer| peer.carrier);
         if let Some((session, _)) = earlier {
             self.close_session(name, session);
@@ -67,7 +44,7 @@ impl<T> Ops<'_, T> {
     }
 
     /// The next packet for the peer. After `None`, the carrier is summoned when there is another.
-    pub fn next_packet(self, name: &str, session: Session) -> Option<Packet<T>> {
+    pub fn next_packet(&self, name: &str, session: Session) -> Option<Packet<T>> {
         let mut tables = self.tables();
         let peer = tables.peers.get_mut(name).filter(|peer| peer.carrier.is_some_and(|(live, _)| live == session))?;
         peer.urgent &= !peer.outbox.is_empty();
@@ -82,9 +59,9 @@ impl<T> Ops<'_, T> {
         Some(Packet { bytes: frame::encode(number, &frames), bodies: bodies.into_iter().flatten().collect() })
     }
 
-    /// Takes in a packet for [`Ops::work`], or refuses all of it. Either way the carrier then asks
+    /// Takes in a packet for [`ClusterOps::work`], or refuses all of it. Either way the carrier then asks
     /// for the next packet.
-    pub fn accept(self, name: &str, session: Session, bytes: &[u8], bodies: Vec<Inbound<T>>) -> Result<(), Refusal> {
+    pub fn accept(&self, name: &str, session: Session, bytes: &[u8], bodies: Vec<Inbound<T>>) -> Result<(), Refusal> {
         let is_post = |frame: &Frame| matches!(frame, Frame::Post { .. });
         let packet = frame::decode(bytes).and_then(|(number, frames)| {
             let fits = frames.iter().filter(|frame| is_post(frame)).count() == bodies.len();
@@ -119,9 +96,9 @@ impl<T> Ops<'_, T> {
         Ok(())
     }
 
-    /// Does the node's chores, and handles the frames accepted from a peer. Only that peer's
-    /// carrier may name it, and it runs the `errands` before it asks for the next packet.
-    pub fn work(self, name: &str, errands: &mut Vec<Errand<T>>) -> Progress {
+    /// Does the node's deferred work, and handles the frames accepted from a peer. Only that peer's
+    /// carrier may name it, and it runs the `tasks` before it asks for the next packet.
+    pub fn work(&self, name: &str, tasks: &mut Vec<CarrierTask<T>>) -> Progress {
         let mut tables = self.tables();
         let link = tables.link(name).cloned();
         let me = Arc::new(Link { node: tables.me(), session: Session(0) });
@@ -129,18 +106,18 @@ impl<T> Ops<'_, T> {
         let mut outcome = Err(Stall::Later);
         for _ in 0..BATCH {
             let stall;
-            if let Some(chore) = tables.chores.pop_front() {
+            if let Some(work) = tables.deferred.pop_front() {
                 drop(tables);
-                stall = self.do_chore(&me, &chore, errands).err();
+                stall = self.do_deferred(&me, &work, tasks).err();
                 tables = self.tables();
                 if stall.is_some() {
-                    tables.chores.push_front(chore);
+                    tables.deferred.push_front(work);
                 }
             } else if let Some(link) = link.as_ref().filter(|link| tables.is_up(link))
                 && let Some((frame, mut body)) = tables.peers.get_mut(name).and_then(|peer| peer.inbox.pop_front())
             {
                 drop(tables);
-                stall = self.handle(link, &frame, &mut body, errands).err();
+                stall = self.handle(link, &frame, &mut body, tasks).err();
                 tables = self.tables();
                 if stall.is_some()
                     && tables.is_up(link)
@@ -157,7 +134,7 @@ impl<T> Ops<'_, T> {
                 break;
             }
             // The next frame could release a later message of the same sender.
-            if matches!(errands.last(), Some(Errand::Relay(_))) {
+            if matches!(tasks.last(), Some(CarrierTask::Relay(_))) {
                 break;
             }
         }
@@ -169,28 +146,30 @@ impl<T> Ops<'_, T> {
         }
     }
 
-    fn do_chore(self, me: &Arc<Link>, chore: &Chore<T>, errands: &mut Vec<Errand<T>>) -> Result<(), Stall> {
-        match chore {
-            Chore::Frame(frame) => self.handle(me, frame, &mut None, errands),
-            Chore::Setback(seed, setback) => self.set_back(*seed, *setback),
-            Chore::WaveEnded(origin) => self.end_wave(origin),
-            Chore::Look(pid) => self.at_border(self.engine.find(*pid), |group| group.unsettle_border()).map(drop),
+    fn do_deferred(&self, me: &Arc<Link>, work: &Deferred<T>, tasks: &mut Vec<CarrierTask<T>>) -> Result<(), Stall> {
+        match work {
+            Deferred::Frame(frame) => self.handle(me, frame, &mut None, tasks),
+            Deferred::Setback(seed, setback) => self.set_back(*seed, *setback),
+            Deferred::WaveEnded(origin) => self.end_wave(origin),
+            Deferred::Look(pid) => {
+                self.at_border(self.registry.find(*pid), |group| group.note_remote_change()).map(drop)
+            }
         }
     }
 
     fn handle(
-        self,
+        &self,
         from: &Arc<Link>,
         frame: &Frame,
         body: &mut Option<Inbound<T>>,
-        errands: &mut Vec<Errand<T>>,
+        tasks: &mut Vec<CarrierTask<T>>,
     ) -> Result<(), Stall> {
         match *frame {
             Frame::Hello { .. } => self.tables().greet(self, &from.node),
             Frame::Ping => _ = self.tables().send_on(self, from, Frame::Pong),
             Frame::Pong => {}
             Frame::Tie { tie, terms } => self.import(from, tie, terms)?,
-            Frame::Post { tie, kind, may_queue } => self.land(tie, kind, may_queue, body, errands)?,
+            Frame::Post { tie, kind, may_queue } => self.land(tie, kind, may_queue, body, tasks)?,
             Frame::Release { tie, confirm } => self.release_import(from, tie, confirm)?,
             Frame::Released { tie } => self.tables().confirm(tie),
             Frame::Kill { tie, wave, ref heirs, reader } => self.kill(from, tie, wave, heirs, reader)?,
@@ -207,5 +186,39 @@ impl<T> Ops<'_, T> {
             Frame::Rerun { check, deadlock } => self.rerun(check, deadlock)?,
         }
         Ok(())
+    }
+
+    /// Ends a session, unless it has ended, and breaks its ties. From a thread that may block.
+    pub fn close_session(&self, name: &str, session: Session) {
+        let mut tables = self.tables();
+        if tables.peers.get(name).and_then(|peer| peer.carrier).is_none_or(|(live, _)| live != session) {
+            return;
+        }
+        let peer = tables.peers.remove(name);
+        if peer.as_ref().is_some_and(|peer| peer.link.is_some()) {
+            tables.last_loss = tables.patrols + 1;
+        }
+        let mut pids: Vec<Pid> = tables.ties.values().filter(|(_, its)| *its == session).map(|(pid, _)| *pid).collect();
+        let rounds = tables.rounds.iter().filter(|(_, round)| !round.committed && round.nodes.contains_key(name));
+        for id in rounds.map(|(id, _)| *id).collect::<Vec<_>>() {
+            tables.abort(self, id, Setback::Nodedown, None);
+        }
+        drop((tables, peer));
+        pids.sort_unstable();
+        pids.dedup();
+        for pid in pids {
+            let _ = self.at_border(self.registry.find(pid), |group| group.break_ties(session));
+        }
+        // Only now, so that an owner that is let go finds what it depended on undone.
+        let mut tables = self.tables();
+        for tie in tables.kills.iter().filter(|(_, (_, its))| *its == session).map(|(tie, _)| *tie).collect::<Vec<_>>()
+        {
+            tables.killed(self, tie);
+        }
+        let unconfirmed = tables.unconfirmed.iter().filter(|(_, (_, its))| *its == session);
+        for tie in unconfirmed.map(|(tie, _)| *tie).collect::<Vec<_>>() {
+            tables.confirm(tie);
+        }
+        tables.doubt(self, false);
     }
 }
