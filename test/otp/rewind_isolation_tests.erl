@@ -72,7 +72,8 @@ cycle_that_only_the_older_can_break_is_broken_case() ->
     {Test, Account, Teller, Once} = {self(), log_server:start(), log_server:start(), tally()},
     Options = #{isolation => serializable},
     Work = fun() -> tell(Test, working), log_server:read(Account) end,
-    Begin = fun(Log) -> gen_server:cast(self(), {run, fun(_) -> {noreply, rewind:transaction(Work, Options)} end}), {noreply, Log} end,
+    Transact = fun(_) -> {noreply, rewind:transaction(Work, Options)} end,
+    Begin = fun(Log) -> gen_server:cast(self(), {run, Transact}), {noreply, Log} end,
     Pause = fun() -> count(Once) =:= 1 andalso begin tell(Test, written), expect(go) end end,
     Older = start(fun() ->
         rewind:transaction(fun() -> log_server:put(Account, older), Pause(), log_server:read(Teller) end, Options)
