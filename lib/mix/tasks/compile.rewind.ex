@@ -138,8 +138,11 @@ defmodule Mix.Tasks.Compile.Rewind do
 
   # A macro may have loaded the module, and `mix test` goes on in this node.
   defp replace(file, beam) do
+    %{mtime: changed} = File.stat!(Path.dirname(file), time: :posix)
     File.write!(file <> ".new", beam)
     File.rename!(file <> ".new", file)
+    # Mix takes a newer directory for a new set of modules, and would write the `.app` file again.
+    File.touch!(Path.dirname(file), changed)
     {:ok, {module, digest}} = :beam_lib.md5(beam)
 
     if :erlang.module_loaded(module) and module.module_info(:md5) != digest do
