@@ -35,8 +35,8 @@ read(Action) ->
 timer({Kind, Time, Message}) ->
     timer({Kind, Time, Message, []});
 timer({Kind, Time, Message, Options}) when Kind =:= timeout; Kind =:= hibernate ->
-    case {Time, is_absolute(if is_list(Options) -> Options; true -> [Options] end, false)} of
-        {_, unknown} -> unknown;
+    case {Time, rewind_timeout_options:is_absolute(Options)} of
+        {_, bad} -> unknown;
         {infinity, _} when Kind =:= timeout -> infinity;
         {infinity, _} -> hibernate;
         {_, true} when is_integer(Time) -> {timer, Kind, Time, Message};
@@ -45,11 +45,6 @@ timer({Kind, Time, Message, Options}) when Kind =:= timeout; Kind =:= hibernate 
     end;
 timer(_) ->
     unknown.
-
--spec is_absolute(term(), boolean()) -> boolean() | unknown.
-is_absolute([], Absolute) -> Absolute;
-is_absolute([{abs, Absolute} | Options], _) when is_boolean(Absolute) -> is_absolute(Options, Absolute);
-is_absolute(_, _) -> unknown.
 
 -spec write(next()) -> term().
 write({deadline, Deadline}) -> rewind_deadline:remaining(Deadline);

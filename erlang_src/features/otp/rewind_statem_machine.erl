@@ -239,18 +239,13 @@ timeout({Type, cancel}) when ?IS_TIMEOUT(Type) ->
 timeout({Type, Time, _} = Timeout) when ?IS_TIMEOUT(Type), (Time =:= update orelse ?IS_RELATIVE(Time)) ->
     Timeout;
 timeout({Type, Time, Content, Options}) when ?IS_TIMEOUT(Type) ->
-    case is_absolute(listify(Options), false) of
+    case rewind_timeout_options:is_absolute(Options) of
         true when is_integer(Time), Time =/= 0 -> {Type, {abs, Time}, Content};
         Absolute when is_boolean(Absolute), ?IS_RELATIVE(Time) -> {Type, Time, Content};
         _ -> bad
     end;
 timeout(_) ->
     bad.
-
--spec is_absolute(term(), boolean()) -> boolean() | bad.
-is_absolute([], Absolute) -> Absolute;
-is_absolute([{abs, Absolute} | Options], _) when is_boolean(Absolute) -> is_absolute(Options, Absolute);
-is_absolute(_, _) -> bad.
 
 -spec complete(#transition{}) -> step().
 complete(#transition{machine = Machine, state = State} = Transition) ->
